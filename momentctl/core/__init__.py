@@ -1,0 +1,1 @@
+"""Domains, traced laws, argument checks and errors: what every other package stands on."""

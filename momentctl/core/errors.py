@@ -1,0 +1,41 @@
+"""The errors and the warning that momentctl raises."""
+
+import os
+import warnings
+from pathlib import Path
+from sys import _getframe
+
+
+class InputError(ValueError):
+    """An argument or a file is not what the call needs. The message gives the remedy."""
+
+
+class SolverError(RuntimeError):
+    """A fit, a simulation or an optimisation failed, so there is no result to return."""
+
+
+class InfeasibleError(SolverError):
+    """A hard constraint cannot be kept: `constraint` is broken at `time` by `amount`."""
+
+    def __init__(self, constraint: str, time: float, amount: float) -> None:
+        super().__init__(constraint, time, amount)
+        self.constraint, self.time, self.amount = constraint, time, amount
+
+    def __str__(self) -> str:
+        return (
+            f"{self.constraint} is broken at t = {self.time:.4g} by {self.amount:.3g}, and no input was "
+            "found that keeps it. Relax it, make it soft, or allow more time or input."
+        )
+
+
+class AccuracyWarning(UserWarning):
+    """A result is usable but less accurate than was asked for. The message says by how much."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's line, however deep the call is."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    level, frame = 1, _getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -1,0 +1,39 @@
+"""The base of objects that cannot change once built."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+class Immutable:
+    """Each attribute is set once, and arrays are stored as read-only copies.
+
+    Cached properties (CasADi functions, compiled code) are left out of a pickle and rebuilt on demand.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__ or self._is_cached(name):
+            raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}.")
+        object.__setattr__(self, name, read_only(value) if isinstance(value, np.ndarray) else value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: {name} cannot be deleted.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if not self._is_cached(name)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
+
+    def _is_cached(self, name: str) -> bool:
+        return isinstance(getattr(type(self), name, None), cached_property)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return `array` if it owns its data and is read-only already, or else such a copy of it."""
+    if array.flags.writeable or not array.flags.owndata:
+        array = np.array(array, order="C")
+        array.flags.writeable = False
+    return array

@@ -1,0 +1,43 @@
+"""Steer a large population with a few leaders, through a small model of its moments."""
+
+from momentctl import cases
+from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle
+from momentctl.core.domains import Ball, Box
+from momentctl.core.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
+from momentctl.kernels import (
+    Centroid,
+    Chebyshev,
+    Covariance,
+    Fourier,
+    Gaussians,
+    Kernels,
+    Legendre,
+    Mean,
+    Monomials,
+    Share,
+)
+
+__all__ = [
+    "AccuracyWarning",
+    "Ball",
+    "Box",
+    "Centroid",
+    "Chebyshev",
+    "Covariance",
+    "DoubleIntegrator",
+    "Fourier",
+    "Gaussians",
+    "InfeasibleError",
+    "InputError",
+    "Kernels",
+    "Leaders",
+    "Legendre",
+    "Mean",
+    "Monomials",
+    "Share",
+    "SingleIntegrator",
+    "SolverError",
+    "Swarm",
+    "Unicycle",
+    "cases",
+]

@@ -24,3 +24,14 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def crowd_prediction():
+    """The paper's crowd of 1,000 agents, led along `cases.crowd_path` for 10 time units."""
+    import numpy as np
+
+    from momentctl import cases
+
+    agents = np.random.default_rng(0).uniform(-1.5, 1.5, (1000, 2))
+    return cases.crowd().simulate(np.linspace(0, 10, 101), agents=agents, leaders=cases.crowd_path)

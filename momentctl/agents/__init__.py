@@ -1,0 +1,7 @@
+"""The population itself: its laws, its leaders, and the simulation of every agent."""
+
+from momentctl.agents.leaders import DoubleIntegrator, Leaders, SingleIntegrator, Unicycle
+from momentctl.agents.response import AgentResponse
+from momentctl.agents.swarm import Swarm
+
+__all__ = ["AgentResponse", "DoubleIntegrator", "Leaders", "SingleIntegrator", "Swarm", "Unicycle"]

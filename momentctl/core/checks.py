@@ -87,8 +87,7 @@ def as_times(time: ArrayLike, name: str = "time") -> Array:
         )
     if (back := np.flatnonzero(np.diff(times) <= 0)).size:
         raise InputError(
-            f"{name} must increase, got {times[back[0]]:g} and then {times[back[0] + 1]:g}. "
-            "Sort it and drop repeats."
+            f"{name} must increase, got {times[back[0]]:g} and then {times[back[0] + 1]:g}. Sort it and drop repeats."
         )
     return times
 

@@ -17,8 +17,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     target = Path(path).resolve()
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(
-            f"path must name a file in an existing folder, got {str(path)!r}. "
-            "Create the folder, or add a file name."
+            f"path must name a file in an existing folder, got {str(path)!r}. Create the folder, or add a file name."
         )
     scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:

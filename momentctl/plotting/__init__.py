@@ -1,0 +1,1 @@
+"""Arrays to figures. matplotlib is loaded when the first figure is drawn."""

@@ -1,0 +1,186 @@
+"""The leaders' dynamics ẏ = f_L(y, u) and their limits."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from momentctl.core.checks import Array, as_array, as_count, as_points, as_vector
+from momentctl.core.errors import InputError
+from momentctl.core.graph import Graph
+from momentctl.core.immutable import Immutable
+from momentctl.core.tracing import Law, trace
+
+
+class Leaders(Immutable):
+    """`count` leaders that each follow ẏ = `dynamics(y, u)`.
+
+    Args:
+        count: The number of leaders.
+        dynamics: A function of one leader's state `(states,)` and input `(inputs,)`. The first d states are
+            the leader's position.
+        states: The length of one leader's state.
+        inputs: The length of one leader's input.
+        max_input: The limit on each input's size: one number, or `(inputs,)`.
+        max_input_rate: The limit on each input's change per unit of time, likewise.
+        state_limits: The pair `(lower, upper)`, each `(states,)`; entries may be infinite.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        dynamics: Law,
+        *,
+        states: int,
+        inputs: int,
+        max_input: ArrayLike = np.inf,
+        max_input_rate: ArrayLike = np.inf,
+        state_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
+    ) -> None:
+        self._declare(count, max_input, max_input_rate)
+        shapes = [(as_count("states", states),), (as_count("inputs", inputs),)]
+        self._graph = trace("dynamics", dynamics, shapes, states)
+        if len(state_limits) != 2:
+            raise InputError(f"state_limits must be a pair, got {len(state_limits)} items. Pass (lower, upper).")
+        self._limits = np.array([as_vector("state_limits", v, states, spread=True, finite=False) for v in state_limits])
+        if (self._limits[0] >= self._limits[1]).any():
+            raise InputError(f"state_limits must have lower below upper, got {self._limits.tolist()}. Swap them.")
+
+    def _declare(self, count: int, max_input: ArrayLike, max_input_rate: ArrayLike) -> None:
+        self.count = as_count("count", count)
+        self.max_input = as_limit("max_input", max_input)
+        self.max_input_rate = as_limit("max_input_rate", max_input_rate)
+
+    def team(self, dimension: int) -> "Team":
+        """Return these leaders in a domain of `dimension` axes."""
+        return Team(self.count, dimension, self._graph, self.max_input, self.max_input_rate, self._limits)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.count}, max_input={self.max_input.tolist()})"
+
+
+class SingleIntegrator(Leaders):
+    """Leaders whose input `(d,)` is their velocity."""
+
+    def __init__(self, count: int, max_input: ArrayLike = np.inf, *, max_input_rate: ArrayLike = np.inf) -> None:
+        self._declare(count, max_input, max_input_rate)
+
+    def team(self, dimension: int) -> "Team":
+        graph = trace("dynamics", lambda y, u: u, [(dimension,), (dimension,)])
+        return Team(self.count, dimension, graph, self.max_input, self.max_input_rate)
+
+
+class DoubleIntegrator(Leaders):
+    """Leaders whose input `(d,)` is their acceleration. The state `(2d,)` is position, then velocity.
+
+    `max_speed` limits each component of the velocity.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        max_input: ArrayLike = np.inf,
+        *,
+        max_input_rate: ArrayLike = np.inf,
+        max_speed: ArrayLike = np.inf,
+    ) -> None:
+        self._declare(count, max_input, max_input_rate)
+        self.max_speed = as_limit("max_speed", max_speed)
+
+    def team(self, dimension: int) -> "Team":
+        d = dimension
+        graph = trace("dynamics", lambda y, u: np.concatenate([y[d:], u]), [(2 * d,), (d,)])
+        upper = np.append(np.full(d, np.inf), as_vector("max_speed", self.max_speed, d, spread=True, finite=False))
+        return Team(self.count, d, graph, self.max_input, self.max_input_rate, np.array([-upper, upper]))
+
+
+class Unicycle(Leaders):
+    """Leaders in the plane with state (x, y, heading) and input (speed, turn rate)."""
+
+    def __init__(self, count: int, max_input: ArrayLike = np.inf, *, max_input_rate: ArrayLike = np.inf) -> None:
+        self._declare(count, max_input, max_input_rate)
+
+    def team(self, dimension: int) -> "Team":
+        if dimension != 2:
+            raise InputError(f"Unicycle leaders need a domain of 2 axes, got {dimension}. Use SingleIntegrator.")
+        graph = trace("dynamics", lambda y, u: [u[0] * np.cos(y[2]), u[0] * np.sin(y[2]), u[1]], [(3,), (2,)])
+        return Team(self.count, 2, graph, self.max_input, self.max_input_rate)
+
+
+class Team(Immutable):
+    """A swarm's leaders with every size known. A swarm without leaders has a team of none.
+
+    Attributes:
+        states, inputs: The lengths of one leader's state and input.
+        state_size, input_size: Those of all leaders together.
+        max_input, max_input_rate: `(inputs,)`.
+        state_limits: Lower and upper limits, `(2, states)`.
+        position_rows: Where the positions stand in the flat state of all leaders, `(count * d,)`.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        dimension: int,
+        graph: Graph,
+        max_input: ArrayLike = np.inf,
+        max_input_rate: ArrayLike = np.inf,
+        state_limits: Array | None = None,
+    ) -> None:
+        self.count, self.dimension, self.graph = count, dimension, graph
+        self.states, self.inputs = graph.sizes
+        if self.states < dimension:
+            raise InputError(
+                f"leaders must have at least {dimension} states, their position, got {self.states}. Add states."
+            )
+        self.max_input = as_vector("max_input", max_input, self.inputs, spread=True, finite=False)
+        self.max_input_rate = as_vector("max_input_rate", max_input_rate, self.inputs, spread=True, finite=False)
+        self.state_limits = np.outer([-1, 1], np.full(self.states, np.inf)) if state_limits is None else state_limits
+        self.state_size, self.input_size = count * self.states, count * self.inputs
+        self.position_rows = (self.states * np.arange(count)[:, None] + np.arange(dimension)).ravel()
+
+    @classmethod
+    def empty(cls, dimension: int) -> "Team":
+        """Return the team of no leaders."""
+        return cls(0, dimension, SingleIntegrator(1).team(dimension).graph)
+
+    def as_states(self, leaders: ArrayLike | None, rest: Array | None = None) -> Array:
+        """Return the argument `leaders` as states `(count, states)`.
+
+        If it holds positions `(count, d)` alone, the other states come from `rest`, or else are zero.
+        """
+        if self.count == 0:
+            if leaders is not None and (callable(leaders) or np.size(leaders)):
+                raise InputError("leaders must be left out, as the swarm has none. Give the Swarm leaders first.")
+            return np.zeros((0, self.states))
+        if leaders is None:
+            raise InputError(f"leaders must have shape ({self.count}, {self.dimension}), got None. Pass leaders=.")
+        given = as_array("leaders", leaders)
+        if given.shape == (self.count, self.states):
+            return given
+        if given.shape != (self.count, self.dimension):
+            if given.ndim != 2 or given.shape == (self.dimension, self.count):
+                as_points("leaders", given, self.dimension)
+            whole = f" or ({self.count}, {self.states})" if self.states > self.dimension else ""
+            raise InputError(
+                f"leaders must have shape ({self.count}, {self.dimension}){whole}, got {given.shape}. "
+                "Pass one row for each leader."
+            )
+        others = np.zeros((self.count, self.states)) if rest is None else rest
+        return np.hstack([given, others[:, self.dimension :]])
+
+    def rate(self, states: Any, inputs: Any) -> Any:
+        """Return the rate of all leaders' flat states, in CasADi columns."""
+        if self.count == 0:
+            return type(states)(0, 1)
+        each = self.graph.function.map(self.count)
+        return ca.vec(each(ca.reshape(states, self.states, -1), ca.reshape(inputs, self.inputs, -1)))
+
+
+def as_limit(name: str, value: ArrayLike) -> Array:
+    """Return a limit on a size: one number or a vector, positive and possibly infinite."""
+    limit = as_array(name, value, finite=False)
+    if limit.ndim > 1 or (limit <= 0).any():
+        raise InputError(f"{name} must be a positive number or a list of them, got {limit.tolist()}. Raise it.")
+    return limit

@@ -1,0 +1,57 @@
+"""The result of simulating the agents."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.domains import Box
+from momentctl.core.tracing import point_text
+from momentctl.kernels.outputs import Output, as_output
+from momentctl.plotting.scene import plot_scene
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AgentResponse:
+    """Every agent over time.
+
+    Attributes:
+        domain: The swarm's box.
+        time: `(T,)`.
+        agents: `(N, d, T)`; periodic coordinates are wrapped into the box.
+        leader_states: `(count, states, T)`.
+        inputs: `(inputs, T)`; zero for leaders that were given a path.
+    """
+
+    domain: Box
+    time: Array
+    agents: Array
+    leader_states: Array
+    inputs: Array
+
+    @property
+    def leaders(self) -> Array:
+        """The leaders' positions, `(count, d, T)`."""
+        return self.leader_states[:, : self.domain.dimension]
+
+    @property
+    def outside(self) -> Array:
+        """The share of the agents outside the domain, `(T,)`."""
+        return np.array([np.mean(self.domain.excess(x) > 0) for x in self.agents.transpose(2, 0, 1)])
+
+    def measure(self, output: Output) -> Array:
+        """Return `output` of the agents, with time as the last axis."""
+        return as_output(output).of_history(self.agents, self.domain)
+
+    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
+        """Draw the agents and the leaders' paths on the coordinates `axes`, and return the axes drawn on."""
+        return plot_scene(ax, self.domain, self.time, self.agents, self.leaders, axes=axes)
+
+    def __repr__(self) -> str:
+        left = f", up to {self.outside.max():.1%} outside the domain" if self.outside.any() else ""
+        return (
+            f"AgentResponse({len(self.agents)} agents, {len(self.leaders)} leaders, t from {self.time[0]:g} to "
+            f"{self.time[-1]:g} in {len(self.time)} samples, last centroid "
+            f"{point_text(self.agents[:, :, -1].mean(axis=0))}{left})"
+        )

@@ -1,0 +1,104 @@
+"""Integrate every agent, with error control, or in fixed steps if there is noise."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from momentctl.agents.drive import Drive
+from momentctl.agents.response import AgentResponse
+from momentctl.core.checks import Array, check_memory
+from momentctl.core.ode import DivergenceError, solve_ode
+from momentctl.core.progress import progress
+
+if TYPE_CHECKING:
+    from momentctl.agents.swarm import Swarm
+
+Rate = Callable[[float, Array], Array]
+
+_REMEDY = "Check that the laws are finite and bounded wherever the agents go."
+
+
+def simulate_agents(
+    swarm: "Swarm",
+    times: Array,
+    agents: Array,
+    drive: Drive,
+    rng: np.random.Generator,
+    tolerance: float,
+    step: float | None = None,
+) -> AgentResponse:
+    """Return the run of `agents` `(N, d)` at `times` `(T,)`. The arguments are checked already."""
+    check_memory(f"{len(agents)} agents at {len(times)} times", agents.size * (len(times) + 12), "Ask for fewer times.")
+    box, team, size = swarm.domain, swarm.team, agents.size
+    interaction = swarm.direct_sum
+
+    def rate(t: float, state: Array) -> Array:
+        x, leaders, u = state[:size].reshape(agents.shape), drive.states(t, state[size:]), drive.input(t)
+        velocity = swarm.field(x, leaders[team.position_rows], u[team.input_size :])
+        if interaction is not None:
+            velocity = velocity + interaction(x)
+        if drive.path is not None or team.count == 0:
+            return np.append(velocity, np.zeros(team.state_size))
+        own = u[: team.input_size].reshape(team.count, -1)
+        return np.append(velocity, team.graph(leaders.reshape(team.count, -1), own))
+
+    start = np.append(agents, drive.start)
+    if swarm.noise is None:
+        spread = np.clip(agents.std(axis=0), 1e-3 * box.half_widths, box.half_widths)
+        scale = np.append(np.tile(spread, len(agents)), np.full(team.state_size, min(1.0, spread.min())))
+        # SciPy averages the error over all states, which would let the few leaders drift.
+        scale[size:] /= np.sqrt(len(agents))
+        history = solve_ode(
+            rate,
+            times,
+            start,
+            scale=scale,
+            tolerance=tolerance,
+            subject="The agents",
+            remedy=_REMEDY,
+            escape=1e15,
+            max_step=drive.max_step(times),
+        )
+    else:
+        step = step or min(_noisy_step(swarm, swarm.noise), drive.max_step(times))
+        history = _stochastic_heun(rate, times, start, swarm.noise, len(agents), step, rng)
+    positions = history[:size].reshape(*agents.shape, len(times))
+    positions = box.wrap(positions.transpose(0, 2, 1)).transpose(0, 2, 1)
+    return AgentResponse(box, times, positions, *drive.histories(times, history[size:]))
+
+
+def _stochastic_heun(
+    rate: Rate, times: Array, start: Array, noise: Array, count: int, step: float, rng: np.random.Generator
+) -> Array:
+    """Integrate additive noise on the first `count` points: strong order 1, weak order 2."""
+    history = np.empty((len(start), len(times)))
+    history[:, 0] = state = start
+    kick = np.zeros(len(start))
+    with np.errstate(all="ignore"), progress("The agents", times[-1] - times[0]) as bar:
+        for k, span in enumerate(np.diff(times)):
+            steps = int(np.ceil(span / step * (1 - 1e-9)))
+            h = span / steps
+            for t in times[k] + h * np.arange(steps):
+                kick[: count * len(noise)] = (rng.normal(0, np.sqrt(h), (count, noise.shape[1])) @ noise.T).ravel()
+                slope = rate(t, state)
+                state = state + h / 2 * (slope + rate(t + h, state + h * slope + kick)) + kick
+                if not np.abs(state).max() < 1e100:
+                    raise DivergenceError(f"The agents diverged at t = {t:.4g}. Pass a smaller step. {_REMEDY}", t)
+                bar.update(h)
+            history[:, k + 1] = state
+    return history
+
+
+def _noisy_step(swarm: "Swarm", noise: Array) -> float:
+    """Return a tenth of the laws' fastest time scale, or the time to diffuse over 1% of the box if less."""
+    box, count = swarm.domain, 2000
+    points = box.sample(count)
+    leaders = box.sample(count * swarm.team.count, seed=1).reshape(count, -1)
+    slopes = np.linalg.norm(swarm.field.jacobian(points, leaders, np.zeros(len(swarm.max_input))), axis=1)
+    if swarm.interaction is not None:
+        near = points + 0.05 * (box.sample(count, seed=2) - points)
+        slopes = slopes + np.linalg.norm(swarm.interaction.jacobian(points, near), axis=1)
+    diffusion = np.max(np.linalg.norm(noise, axis=1) / box.half_widths) ** 2 / 0.02**2
+    fastest = 10 * np.nanquantile(slopes, 0.995)
+    return 1 / max(fastest, min(diffusion, 10 * fastest), 1e-12)

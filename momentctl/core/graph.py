@@ -1,0 +1,127 @@
+"""A traced function as plain data, which runs in NumPy, in CasADi and as C."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.errors import InputError
+from momentctl.core.immutable import Immutable
+from momentctl.core.operations import NAMES, OPERATIONS
+
+Apply = Callable[[str, Sequence[Any]], Any]
+
+
+class Step(NamedTuple):
+    """One instruction of a register machine.
+
+    `input` reads entry `second` of argument `first`, `constant` loads `value`, and any other operation
+    reads registers `first` and `second`; each writes register `target`. `output` copies register `first`
+    to entry `target` of the result.
+    """
+
+    operation: str
+    target: int
+    first: int = 0
+    second: int = 0
+    value: float = 0.0
+
+
+class Graph(Immutable):
+    """A function of vectors of lengths `sizes` that gives a vector of length `size`."""
+
+    def __init__(self, sizes: Sequence[int], size: int, steps: Sequence[Step]) -> None:
+        self.sizes = tuple(sizes)
+        self.size = size
+        self.steps = tuple(steps)
+
+    @classmethod
+    def of(cls, arguments: Sequence[ca.SX], result: ca.SX) -> "Graph":
+        """Record the expression `result` of the symbolic vectors `arguments`."""
+        function = ca.Function("graph", list(arguments), [ca.cse(ca.densify(ca.vec(ca.SX(result))))])
+        steps = []
+        for k in range(function.n_instructions()):
+            code = function.instruction_id(k)
+            reads, writes = function.instruction_input(k), function.instruction_output(k)
+            if code == ca.OP_CONST:
+                steps.append(Step("constant", writes[0], value=function.instruction_constant(k)))
+            elif code == ca.OP_INPUT:
+                steps.append(Step("input", writes[0], *reads))
+            elif code == ca.OP_OUTPUT:
+                steps.append(Step("output", writes[1], reads[0]))
+            elif code in NAMES:
+                steps.append(Step(NAMES[code], writes[0], *reads))
+            else:
+                raise InputError(f"it uses CasADi's operation {code}, which is not an elementary function")
+        return cls([argument.numel() for argument in arguments], function.numel_out(0), steps)
+
+    def run(self, arguments: Sequence[Any], constant: Callable[[float], Any], apply: Apply) -> list[Any]:
+        """Interpret the steps on any kind of value; `arguments[i][j]` is entry j of argument i."""
+        registers: dict[int, Any] = {}
+        results: list[Any] = [None] * self.size
+        for name, target, first, second, value in self.steps:
+            if name == "input":
+                registers[target] = arguments[first][second]
+            elif name == "constant":
+                registers[target] = constant(value)
+            elif name == "output":
+                results[target] = registers[first]
+            elif OPERATIONS[name].arity == 1:
+                registers[target] = apply(name, (registers[first],))
+            else:
+                registers[target] = apply(name, (registers[first], registers[second]))
+        return results
+
+    def components(self, *arguments: Array) -> list[Array]:
+        """Evaluate on arrays `(..., sizes[i])`, and return each entry unbroadcast. NaN is not checked."""
+        entries = [np.ascontiguousarray(np.moveaxis(argument, -1, 0), dtype=float) for argument in arguments]
+        with np.errstate(all="ignore"):
+            return self.run(entries, np.float64, lambda name, values: OPERATIONS[name].numpy(*values))
+
+    def __call__(self, *arguments: Array) -> Array:
+        """Evaluate on arrays `(..., sizes[i])` whose leading axes broadcast, giving `(..., size)`."""
+        result = np.empty((self.size, *np.broadcast_shapes(*(argument.shape[:-1] for argument in arguments))))
+        for k, component in enumerate(self.components(*arguments)):
+            result[k] = component
+        return np.moveaxis(result, 0, -1)
+
+    def symbols(self) -> list[ca.SX]:
+        """Return fresh symbolic arguments."""
+        return [ca.SX.sym(f"a{i}", size) for i, size in enumerate(self.sizes)]
+
+    @cached_property
+    def function(self) -> ca.Function:
+        """The same function in CasADi, of column vectors."""
+        arguments = self.symbols()
+        return ca.Function("law", arguments, [ca.vertcat(*self.run(arguments, ca.SX, apply_symbolic))])
+
+    @cached_property
+    def jacobian(self) -> "Graph":
+        """The exact derivative in the first argument, row by row: `size * sizes[0]` entries."""
+        arguments = self.symbols()
+        return Graph.of(arguments, ca.jacobian(self.function(*arguments), arguments[0]).T)
+
+    def c_statements(self, arguments: Sequence[Sequence[str]]) -> tuple[list[str], list[str]]:
+        """Return C statements that evaluate the graph on the expressions given, and the results' names."""
+        lines: list[str] = []
+
+        def declare(expression: str) -> str:
+            lines.append(f"const double v{len(lines)} = {expression};")
+            return f"v{len(lines) - 1}"
+
+        def constant(value: float) -> str:
+            return declare(repr(float(value)).replace("inf", "INFINITY").replace("nan", "NAN"))
+
+        results = self.run(arguments, constant, lambda name, values: declare(OPERATIONS[name].c.format(*values)))
+        return lines, results
+
+    def __repr__(self) -> str:
+        return f"Graph({self.sizes} -> {self.size}, {len(self.steps)} steps)"
+
+
+def apply_symbolic(name: str, values: Sequence[ca.SX]) -> ca.SX:
+    """Apply the operation `name` to CasADi scalars."""
+    return (ca.SX.unary if len(values) == 1 else ca.SX.binary)(OPERATIONS[name].code, *values)

@@ -1,0 +1,116 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.polynomial import chebyshev
+
+from momentctl.core.domains import Ball, Box
+from momentctl.core.errors import InputError
+from momentctl.core.grids import gauss_grid
+from momentctl.kernels import (
+    Centroid,
+    Chebyshev,
+    Covariance,
+    Fourier,
+    Gaussians,
+    Kernels,
+    Legendre,
+    Mean,
+    Monomials,
+    Share,
+)
+
+LINE = Box(-2, 2)
+HALL = Box([1000, -530], [1200, -500])
+FAMILIES = {
+    "monomials": lambda: Monomials(Box([-1, 0], [2, 1]), 4),
+    "normalised": lambda: Monomials(HALL, 4, normalize=True),
+    "chebyshev": lambda: Chebyshev(Box([0, 0, 0], [1, 2, 3]), 3),
+    "legendre": lambda: Legendre(HALL, 5),
+    "fourier": lambda: Fourier(Box([0, 0], [1, 2], periodic=True), 3),
+    "cylinder": lambda: Fourier(Box([0, 0], [1, 2], periodic=[True, False]), 3),
+    "gaussians": lambda: Gaussians(LINE, np.linspace(-1.5, 1.5, 7), 2 / 3),
+    "own": lambda: Kernels(LINE, lambda x: [1, x[0], np.sin(x[0]), np.exp(x[0])]),
+}
+
+
+@pytest.fixture(params=FAMILIES)
+def kernels(request):
+    return pickle.loads(pickle.dumps(FAMILIES[request.param]()))
+
+
+def test_gradients_match_central_differences(kernels):
+    points = kernels.domain.sample(10)
+    for axis, step in enumerate(np.diag(1e-6 * kernels.domain.half_widths)):
+        slope = (kernels(points + step) - kernels(points - step)) / (2 * step[axis])
+        np.testing.assert_allclose(kernels.gradient(points)[:, :, axis], slope, atol=1e-6, rtol=1e-6)
+
+
+def test_the_orthonormal_basis_is_orthonormal_and_gives_back_the_kernels(kernels):
+    points, weights = gauss_grid(kernels.domain, 40)
+    basis = kernels.orthonormal(points)
+    np.testing.assert_allclose(basis.T * weights @ basis, np.eye(len(kernels)), atol=1e-8)
+    np.testing.assert_allclose(basis @ kernels.coordinates.T, kernels(points), atol=1e-9)
+    np.testing.assert_allclose(basis @ kernels.constant, 1, atol=1e-8)
+
+
+def test_moments_are_weighted_means(kernels):
+    points, weights = kernels.domain.sample(9000), np.arange(9000.0)
+    np.testing.assert_allclose(
+        kernels.moments(points, weights), np.average(kernels(points), axis=0, weights=weights), atol=1e-12
+    )
+
+
+def test_families_match_their_formulas():
+    np.testing.assert_allclose(Monomials(HALL, 2)([[2, 3]]), [[1, 2, 3, 4, 6, 9]])
+    x = np.linspace(-2, 2, 7)
+    np.testing.assert_allclose(Chebyshev(LINE, 14)(x[:, None]), chebyshev.chebvander(x / 2, 14), atol=1e-12)
+    waves = np.column_stack([x**0, np.cos(x), np.sin(x), np.cos(2 * x), np.sin(2 * x)])
+    np.testing.assert_allclose(Fourier(Box(-np.pi, np.pi, periodic=True), 2)(x[:, None]), waves, atol=1e-12)
+    bell = np.exp(-((x - 1) ** 2) / 0.25) / np.sqrt(2 * np.pi * 0.25)
+    np.testing.assert_allclose(Gaussians(LINE, [1], 0.5)(x[:, None]), np.column_stack([bell, x * bell, x**0]))
+
+
+def test_outputs_of_agents_match_numpy_far_from_the_origin():
+    agents = np.random.default_rng(0).normal([1e6, -5e5], [2, 0.1], (500, 2))
+    np.testing.assert_allclose(Centroid().of_agents(agents), agents.mean(axis=0), rtol=1e-14)
+    np.testing.assert_allclose(Covariance().of_agents(agents), np.cov(agents.T, bias=True), atol=1e-10)
+    mean = pickle.loads(pickle.dumps(Mean(lambda x: np.sin(x[1]))))
+    np.testing.assert_allclose(mean.of_agents(agents), [np.sin(agents[:, 1]).mean()])
+
+
+@pytest.mark.parametrize("region", [Ball([0.2, 0], 0.7), Box([-1, -0.5], [0, 1])])
+def test_a_sharp_share_counts_the_agents_in_the_region(region):
+    agents = np.random.default_rng(0).normal(size=(2000, 2))
+    assert Share(region, 1e-6).of_agents(agents)[0] == pytest.approx(region.contains(agents).mean(), abs=1e-3)
+
+
+def test_the_span_error_of_a_square_by_lines_is_two_thirds():
+    # The best line for x² on [-1, 1] is the constant 1/3.
+    assert Monomials(Box(-1, 1), 1).span_error(Covariance()) == pytest.approx(2 / 3)
+    assert Monomials(HALL, 2).span_error(Covariance()) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Kernels(LINE, lambda x: [1, x[0], 2 * x[0] + 1]), "linearly independent.*kernel 2"),
+        (lambda: Gaussians(LINE, [0, 0], 1), "linearly independent"),
+        (lambda: Kernels(LINE, lambda x: [1, np.log(x[0])]), "NaN"),
+        (lambda: Legendre(HALL, 500), "at most 1000"),
+        (lambda: Legendre(HALL, 2.5), "degree"),
+        (lambda: Legendre(HALL, 2)(np.zeros((2, 9))), r"Pass points\.T"),
+        (lambda: Box([0, 1], [1, 1]), "below upper"),
+        (lambda: Box(0, np.inf), "finite"),
+    ],
+)
+def test_bad_input_is_refused(build, message):
+    with pytest.raises(InputError, match=message):
+        build()
+
+
+def test_objects_cannot_be_changed():
+    with pytest.raises(AttributeError, match="immutable"):
+        LINE.lower = 0
+    with pytest.raises(ValueError, match="read-only"):
+        LINE.lower[0] = 0

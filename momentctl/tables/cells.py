@@ -1,0 +1,85 @@
+"""What one cell means: a number, a missing value, an id or a text."""
+
+import csv
+import re
+import unicodedata
+from decimal import Decimal
+
+import numpy as np
+
+SPACES = " "
+"""The separator that stands for any run of blanks."""
+
+MISSING = ("", "NaN", "nan", "NAN", "-nan", "NA", "na", "N/A", "n/a", "#N/A", "NULL", "null", "None")
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER_LIKE = re.compile(r"[+-]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][+-]?\d+)?")
+_CLOCK = re.compile(r"(\d{4}-\d\d-\d\d[T ])?\d+:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)?")
+_ACTIVE = re.compile(r"[=+\-@#'.\d＝＋－＠]|(?i:true|false|inf|infinity)$")
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Return the cells of one line, without quotes and surrounding blanks."""
+    if separator == SPACES:
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def plain(cell: str) -> str:
+    """Return a cell with typographic digits, signs and spaces in their ASCII forms."""
+    return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).strip()
+
+
+def is_clock(cell: str) -> bool:
+    """Say whether a cell is an ISO 8601 time, with or without a date."""
+    return _CLOCK.fullmatch(cell) is not None
+
+
+def is_numeric(cell: str) -> bool:
+    """Say whether a cell is a number with either decimal mark, or a clock time."""
+    return _NUMBER_LIKE.fullmatch(plain(cell)) is not None or is_clock(cell)
+
+
+def to_number(cell: str, decimal: str, grouped: bool) -> float | None:
+    """Return a cell's number, NaN if it is missing, or `None`. `grouped` allows marks between thousands."""
+    text = plain(cell)
+    if text in MISSING:
+        return np.nan
+    other = "," if decimal == "." else "."
+    if grouped and re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{decimal}]\d*)?", text):
+        text = re.sub(f"[{other} ']", "", text)
+    if other in text:
+        return None
+    text = text.replace(decimal, ".")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def to_integer(cell: str, decimal: str) -> int | None:
+    """Return the 64-bit integer that a cell spells exactly, as 7, 7.0 or 7e0 do, or `None`."""
+    if len(cell) < 19 and cell.isdecimal():
+        return int(cell)
+    text = plain(cell).replace(decimal, ".")
+    match = _NUMBER.fullmatch(text)
+    if match is None or len(match[2] or "") > 5:
+        return None
+    number = Decimal(text)
+    return int(number) if abs(number) < 2**63 and number == int(number) else None
+
+
+def escape(text: str) -> str:
+    """Return `text`, behind an apostrophe if a spreadsheet or the reader would take it for anything else."""
+    return f"'{text}" if _needs_escape(text) else text
+
+
+def to_text(cell: str) -> str:
+    """Return the text of a cell; this undoes `escape`."""
+    return cell[1:] if cell.startswith("'") and _needs_escape(cell[1:]) else _tidy(cell)
+
+
+def _needs_escape(text: str) -> bool:
+    return _ACTIVE.match(text) is not None or text in MISSING or text != _tidy(text)
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text).strip()

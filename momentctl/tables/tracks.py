@@ -1,0 +1,184 @@
+"""Recorded positions of agents over time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from momentctl.core.checks import Array, as_number, as_positive
+from momentctl.core.errors import InputError
+from momentctl.core.immutable import Immutable, read_only
+from momentctl.tables.names import axis_names, fold
+from momentctl.tables.sampling import Sampler
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Tracks(Immutable):
+    """The tracks of N agents at T times, as `read_tracks` returns them.
+
+    Attributes:
+        time: The sample times of all agents together, in seconds, `(T,)`.
+        ids: The sorted ids, integers or names, `(N,)`.
+        positions: Metres, `(N, d, T)`, NaN where an agent has no sample.
+        axes: The names of the d axes.
+    """
+
+    def __init__(
+        self,
+        time: Array,
+        ids: np.ndarray,
+        positions: Array,
+        extra: Mapping[str, np.ndarray],
+        axes: Sequence[str] | None = None,
+    ) -> None:
+        self.time, self.ids, self.positions = time, ids, positions
+        self.axes = tuple(axes or axis_names(positions.shape[1]))
+        self._extra = {name: read_only(values) for name, values in extra.items()}
+
+    @property
+    def extra(self) -> Mapping[str, np.ndarray]:
+        """The table's other columns by name, each `(N, T)`: numbers or NaN, or else texts or ""."""
+        return MappingProxyType({name: read_only(values) for name, values in self._extra.items()})
+
+    def at(self, t: float, *, max_gap: float | None = None) -> Array:
+        """Return the positions of the agents present at `t`, `(count, d)`, in the order of their ids.
+
+        An agent is present from its first sample to its last and moves linearly between its own samples,
+        but it is absent during a gap longer than `max_gap` seconds. By default that is a gap which lasts
+        more than ten of the agent's median steps and skips more than ten sample times.
+        """
+        t, present = self._present(t, max_gap)
+        return self._sampler(t)[present]
+
+    def ids_at(self, t: float, *, max_gap: float | None = None) -> np.ndarray:
+        """Return the ids of the rows of `at(t)`, `(count,)`."""
+        return self.ids[self._present(t, max_gap)[1]]
+
+    def points(self) -> Array:
+        """Return every recorded position, `(P, d)`, for use as the weight of a fit."""
+        return self.positions.transpose(0, 2, 1)[~np.isnan(self.positions[:, 0])]
+
+    def path(self) -> Callable[[float], Array]:
+        """Return a leader path `t → (N, d)`. It bridges every gap, and each agent rests at its own ends."""
+        if (unseen := np.isnan(self.positions[:, 0]).all(axis=1)).any():
+            raise InputError(
+                f"a path needs a position for every agent, got none for the ids {_some(self.ids[unseen])}. "
+                "Leave them out with select(ids)."
+            )
+        return self._sampler
+
+    def measure(self, output: Any, *, max_gap: float | None = None) -> Array:
+        """Return `output` of the agents `at` each sample time, with time last; NaN where none is present."""
+        if not callable(getattr(output, "of_agents", None)) or isinstance(output, type):
+            raise InputError(f"output must be an output or kernels, got {output!r}. Pass one such as Centroid().")
+        values = {
+            k: np.asarray(output.of_agents(points), float)
+            for k, t in enumerate(self.time)
+            if len(points := self.at(t, max_gap=max_gap))
+        }
+        if not values:
+            raise InputError("measure needs at least one recorded position, got none. Select other agents.")
+        nobody = np.full_like(next(iter(values.values())), np.nan)
+        return np.stack([values.get(k, nobody) for k in range(len(self.time))], axis=-1)
+
+    def select(self, ids: Any = None, *, axes: Sequence[str | int] | None = None, **labels: Any) -> "Tracks":
+        """Return some of the agents or axes, at the same times.
+
+        Args:
+            ids: One id or several. The result stays sorted by id.
+            axes: Names or numbers of the axes to keep, such as `"xy"` or `[0, 1]`.
+            **labels: A value or several for an `extra` column, such as `role="sheep"`, in any letter case.
+        """
+        keep = np.ones(len(self.ids), bool)
+        if ids is not None:
+            known = self.ids.tolist()
+            wanted = set(_listed(ids))
+            if unknown := wanted - set(known):
+                raise InputError(f"ids must be among {_some(known)}, got {_some(unknown)}. Pass some of .ids.")
+            keep &= [agent in wanted for agent in known]
+        for name, values in labels.items():
+            keep &= self._labelled(name, _listed(values), keep)
+        if not keep.any():
+            raise InputError("select must leave at least one agent, got none. Loosen the conditions.")
+        kept = self._axis_numbers(axes)
+        return Tracks(
+            self.time,
+            self.ids[keep],
+            self.positions[np.ix_(np.flatnonzero(keep), np.array(kept))],
+            {name: values[keep] for name, values in self._extra.items()},
+            [self.axes[k] for k in kept],
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the tracks in the plane of the first two axes, or against time if d = 1."""
+        from momentctl.plotting.tracks import plot_tracks
+
+        return plot_tracks(self.time, self.positions, self.ids, self.axes, self._sampler.trails(), ax)
+
+    def __repr__(self) -> str:
+        extra = f", extra {list(self._extra)}" if self._extra else ""
+        agents = "1 agent" if len(self.ids) == 1 else f"{len(self.ids)} agents"
+        return (
+            f"Tracks({agents} in ({', '.join(self.axes)}), {len(self.time)} times from "
+            f"{self.time[0]:g} to {self.time[-1]:g} s{extra})"
+        )
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return Sampler(self.time, self.positions)
+
+    def _present(self, t: float, max_gap: float | None) -> tuple[float, NDArray[np.bool_]]:
+        t = self._sampler.snap(as_number("t", t))
+        if not self.time[0] <= t <= self.time[-1]:
+            raise InputError(
+                f"t must lie within the recording, from {self.time[0]:.12g} to {self.time[-1]:.12g} s, "
+                f"got {t:.12g}. Pass a time in seconds, such as tracks.time[0]."
+            )
+        if max_gap is not None and max_gap != np.inf:
+            max_gap = as_positive("max_gap", max_gap, zero=True)
+        return t, self._sampler.present(t, max_gap)
+
+    def _axis_numbers(self, axes: Sequence[str | int] | None) -> list[int]:
+        if axes is None:
+            return list(range(len(self.axes)))
+        numbers: dict[Any, int] = {key: k for k, name in enumerate(self.axes) for key in (k, name)}
+        wanted = list(axes) if isinstance(axes, str) and axes not in numbers else _listed(axes)
+        kept = [numbers.get(axis, -1) for axis in wanted]
+        if not kept or -1 in kept or len(set(kept)) < len(kept):
+            raise InputError(f"axes must be among {self.axes}, each once, got {axes!r}. Pass names or numbers.")
+        return kept
+
+    def _labelled(self, name: str, wanted: list[Any], among: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Return which agents have one of the `wanted` values throughout, `(N,)`."""
+        columns = [values for column, values in self._extra.items() if fold(column) == fold(name)]
+        if not columns:
+            raise InputError(f"a label must be one of the columns {list(self._extra)}, got {name!r}. Pass one.")
+        held = [{_key(value) for value in set(row.tolist()) if value == value} - {""} for row in columns[0]]
+        keys, known = set(map(_key, wanted)), set().union(*held)
+        if keys - known:
+            raise InputError(f"{name} must be among {_some(known)}, got {_some(keys - known)}. Pass one of them.")
+        for agent, values, counts in zip(self.ids, held, among, strict=True):
+            if counts and values & keys and values - keys:
+                raise InputError(
+                    f"{name} must be constant for an agent, got {_some(values)} for id {agent}. "
+                    "Pass all of those values, or select by ids."
+                )
+        return np.array([bool(values & keys) for values in held])
+
+
+def _key(value: Any) -> Any:
+    return fold(value) if isinstance(value, str) else value
+
+
+def _listed(values: Any) -> list[Any]:
+    return np.ravel(np.array(list(values) if isinstance(values, set) else values, object)).tolist()
+
+
+def _some(values: Any) -> str:
+    listed = sorted(_listed(values), key=lambda value: (len(str(value)), str(value)))
+    return str(listed) if len(listed) <= 8 else f"{str(listed[:8])[:-1]}, ...]"

@@ -1,0 +1,151 @@
+"""Ways to choose one density among all those that have the given moments."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from momentctl.core.checks import Array, as_positive
+from momentctl.core.errors import InputError, SolverError
+from momentctl.core.immutable import Immutable
+from momentctl.reconstruction.cells import Cells
+
+
+class Method(Immutable):
+    """A convex functional of the density, traded against the mismatch in the moments."""
+
+    def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
+        """Return the mass `(P,)` of each of `cells`.
+
+        `mass @ errors`, with `errors` `(P, M)`, is the mismatch in orthonormal moments. Some mass makes it
+        zero, as the moments were moved by `gap` to make them possible.
+        """
+        raise NotImplementedError
+
+
+class MaxEntropy(Method):
+    """The flattest density: the least ∫ρ log ρ + ‖mismatch‖² / (2 slack²), in orthonormal moments.
+
+    `slack` is the error that the moments are thought to have. By default it is 1e-4, or more for
+    impossible moments, in proportion to their distance from possible ones.
+    """
+
+    def __init__(self, slack: float | None = None) -> None:
+        self.slack = None if slack is None else as_positive("slack", slack)
+
+    def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
+        slack = self.slack or max(1e-4, gap / 10)
+        multipliers = np.zeros(errors.shape[1])
+        # Newton's method is quick only near the solution, so the slack comes down in stages.
+        for stage in np.geomspace(max(slack, 1), slack, 2 + int(2 * abs(np.log10(slack)))):
+            multipliers = _entropy_multipliers(errors, stage, multipliers)
+        return softmax(errors @ multipliers)
+
+    def __repr__(self) -> str:
+        return f"MaxEntropy({self.slack or ''})"
+
+
+class TotalVariation(Method):
+    """The paper's density: the least ∫|∇ρ| + `penalty`·ε, with no orthonormal moment off by more than ε.
+
+    The grid counts as a unit cube, so `penalty` has no units.
+    """
+
+    def __init__(self, penalty: float = 1000.0) -> None:
+        self.penalty = as_positive("penalty", penalty)
+
+    def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
+        import cvxpy as cp
+
+        def variation(mass: Any) -> Any:
+            slopes = cp.vstack([cells.derivative(axis) @ mass for axis in range(len(cells.shape))])
+            return cp.sum(cp.norm(slopes, 2, axis=0))
+
+        return _minimize(variation, errors, self.penalty)
+
+    def __repr__(self) -> str:
+        return f"TotalVariation({self.penalty:g})"
+
+
+class Functional(Method):
+    """The least `function(mass, points)` + `penalty`·ε, with no orthonormal moment off by more than ε.
+
+    `function` gets the cells' masses as a cvxpy expression `(P,)` and their centres `(P, d)`, and returns a
+    convex scalar expression. It pickles if `function` does.
+    """
+
+    def __init__(self, function: Callable[[Any, Array], Any], penalty: float = 1000.0) -> None:
+        if not callable(function):
+            raise InputError(f"function must be callable, got {function!r}. {_EXAMPLE}")
+        self.function = function
+        self.penalty = as_positive("penalty", penalty)
+
+    def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
+        import cvxpy as cp
+
+        def checked(mass: Any) -> Any:
+            try:
+                value = self.function(mass, cells.points)
+            except Exception as error:
+                raise InputError(f"function failed on a cvxpy mass {mass.shape}: {error}. {_EXAMPLE}") from error
+            if not (isinstance(value, cp.Expression) and value.is_scalar() and value.is_convex()):
+                raise InputError(f"function must return a convex scalar of cvxpy, got {value!r:.80}. {_EXAMPLE}")
+            return value
+
+        return _minimize(checked, errors, self.penalty)
+
+    def __repr__(self) -> str:
+        return f"Functional({getattr(self.function, '__name__', 'function')}, {self.penalty:g})"
+
+
+_EXAMPLE = "Pass, for instance, lambda mass, points: len(points) * cvxpy.sum_squares(mass)."
+
+
+def _entropy_multipliers(errors: Array, slack: float, start: Array) -> Array:
+    """Minimise the dual, log Σ exp(errors·λ) + slack²‖λ‖²/2, by damped Newton steps."""
+
+    def dual(multipliers: Array) -> float:
+        return float(logsumexp(errors @ multipliers) + slack**2 * multipliers @ multipliers / 2)
+
+    multipliers = start
+    for _ in range(500):
+        mass = softmax(errors @ multipliers)
+        mean = mass @ errors
+        gradient = mean + slack**2 * multipliers
+        spread = (errors - mean) * np.sqrt(mass)[:, None]
+        curvatures, axes = np.linalg.eigh(spread.T @ spread)
+        step = -axes @ (gradient @ axes / (np.maximum(curvatures, 0) + slack**2))
+        decrease, value, length = -gradient @ step, dual(multipliers), 1.0
+        if decrease < 1e-10 + 1e-13 * np.abs(multipliers).sum():
+            return multipliers
+        while dual(multipliers + length * step) > value - 0.1 * length * decrease and length > 1e-12:
+            length /= 2
+        multipliers = multipliers + length * step
+    raise SolverError(f"Maximum entropy did not converge at slack {slack:.2g}. Pass MaxEntropy with a larger slack.")
+
+
+def _minimize(functional: Callable[[Any], Any], errors: Array, penalty: float) -> Array:
+    """Return the mass with the least `functional` plus `penalty` times the largest mismatch."""
+    import cvxpy as cp
+
+    # The solver sees the density, which is near 1, and the dense rows only once.
+    density, mismatch = cp.Variable(len(errors), nonneg=True), cp.Variable(errors.shape[1])
+    mass = density / len(errors)
+    cost = functional(mass) + penalty * cp.norm(mismatch, "inf")
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(mass) == 1, errors.T @ mass == mismatch])
+    status = "failed"
+    for solver in (cp.CLARABEL, cp.SCS):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # of inaccuracy, which is judged below
+                problem.solve(solver=solver)
+        except cp.SolverError:
+            continue
+        status = problem.status
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            found = np.maximum(mass.value, 0)
+            if abs(found.sum() - 1) < 1e-4 and np.abs(found @ errors - mismatch.value).max() < 1e-3:
+                return found / found.sum()
+    raise SolverError(f"The reconstruction failed (solver status: {status}). Lower the penalty, or use MaxEntropy().")

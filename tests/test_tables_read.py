@@ -61,6 +61,8 @@ FORMS = {
     "units in comments": "#framerate: 2.00\n#X,Y: coordinates (in cm)\n\n#ID FR X Y\n" + FRAMES_CM,
     "spaced units": "A 1.8 m corridor at 2 Hz\nid frame x [cm] y [cm]\n" + FRAMES_CM,
     "units row": "id,t,x,y\n,ms,cm,mm\n1,0,50,-1250\n1,500,150,2000\n2,500,300,4750\n2,1000,500,6000\n",
+    "dashes for units": "id,t,x,y\n,-,-,-\n" + BODY,
+    "units twice": "id,t[s],x[m],y[m]\n,s,m,m\n" + BODY,
     "empty positions": CLEAN + "1,1,,\n2,0,NaN,n/a\n",
     "empty z": "id,time,x,y,z\n" + BODY.replace("\n", ",\n"),
     "clock times": "id,time,x,y\n1,2024-05-01 23:59:59.5,0.5,-1.25\n1,2024-05-02 00:00:00,1.5,2\n"
@@ -121,6 +123,8 @@ BROKEN = [
     (CLEAN + "2,2,about 3,4\n", "line 6: .*'x', got 'about 3'"),
     (CLEAN + "2,2,#DIV/0!,4\n", "line 6: .*#DIV/0!"),
     (CLEAN + "#REF!,2,3,4\n", "line 6: expected an id"),
+    (CLEAN + "Gesamt,2,10,11.5\n", "line 6: expected an id.*'Gesamt'"),
+    ("id,t,x\nann,0,1\nann,1,2\nTotal,1,3\n", "line 4: expected an id.*'Total'"),
     (CLEAN + ",2,3,4\n", "line 6: expected an id"),
     (CLEAN + "2,,3,4\n", "line 6: 'time' is empty"),
     (CLEAN + "2,2,inf,4\n", "line 6: 'x' is infinite"),

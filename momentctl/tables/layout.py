@@ -49,11 +49,11 @@ def find_layout(source: Source, separator: str | None, columns: Columns) -> Layo
         first = _first_headless_row(source, rows, width)
     else:
         first = min(n for n, cells in rows.items() if n > header and (_count(cells) or len(_trim(cells)) > 1))
-        if not _count(rows[first]) and any(_bare(cell) in UNITS for cell in rows[first]):
-            units = dict(enumerate(map(_bare, rows[first])))
-            if separator != SPACES or len(units) == len(names):
-                names = [f"{name} [{units[k]}]" if units.get(k) else name for k, name in enumerate(names)]
-                first = min(n for n in rows if n > first)
+        units = dict(enumerate(map(_bare, rows[first])))  # A row of units, or of dashes for none.
+        aligned = separator != SPACES or len(units) == len(names)
+        if aligned and not _count(rows[first]) and (UNITS & set(units.values()) or not any(units.values())):
+            names = [_with_unit(name, units.get(k, "")) for k, name in enumerate(names)]
+            first = min(n for n in rows if n > first)
     sample = [(n, cells) for n, cells in rows.items() if n >= first]
 
     if columns is not None and not isinstance(columns, Mapping):
@@ -157,6 +157,10 @@ def _renamed(old: str, new: str) -> str:
     """Return the new name, with the unit of the old one unless it has its own."""
     unit = meaning(old).unit
     return f"{new} [{unit}]" if unit and meaning(new).role and not meaning(new).unit else new
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return name if unit in ("", meaning(name).unit) else f"{name} [{unit}]"
 
 
 def _has_row_numbers(sample: list[tuple[int, list[str]]], names: list[str]) -> bool:

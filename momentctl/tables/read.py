@@ -9,11 +9,11 @@ from momentctl.core.checks import Array, as_choice, as_positive
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
 from momentctl.tables import units
-from momentctl.tables.cells import MISSING, is_clock, is_numeric, to_integer, to_text
+from momentctl.tables.cells import is_clock, is_numeric, to_text
 from momentctl.tables.grid import Grid
+from momentctl.tables.ids import find_ids
 from momentctl.tables.layout import Layout, find_layout
-from momentctl.tables.names import meaning
-from momentctl.tables.roles import Roles, find_roles
+from momentctl.tables.roles import find_roles
 from momentctl.tables.rows import Indices, Parser, Rows, Words
 from momentctl.tables.source import Source, load
 from momentctl.tables.tracks import Tracks
@@ -85,7 +85,7 @@ def read_tracks(
     sizes = units.length_sizes(source, layout, notes, roles.axes, metres)
     axes = [units.scaled(rows.numbers[k], size) for k, size in zip(roles.axes, sizes, strict=True)]
     axes = _complete(source, rows.lines, axes, [layout.names[k] for k in roles.axes], incomplete)
-    ids, agent = _ids(source, layout, roles, rows, mark)
+    ids, agent = find_ids(source, layout, roles, rows, mark)
 
     extra: dict[str, np.ndarray] = {}
     for k in roles.extra:
@@ -151,40 +151,6 @@ def _complete(source: Source, lines: Indices, axes: list[Array], names: list[str
             f"{len(lines)} rows). Pass incomplete='absent' to count the agent as absent there.",
         )
     return [np.where(partial, np.nan, values) for values in axes]
-
-
-def _ids(source: Source, layout: Layout, roles: Roles, rows: Rows, decimal: str) -> tuple[np.ndarray, Indices]:
-    """Return the sorted ids `(N,)`, and for each row the index of its id."""
-    if roles.id is None:
-        return np.array([0]), np.zeros(len(rows.lines), int)
-    codes, cells = rows.words[roles.id]
-    used = np.flatnonzero(np.bincount(codes))
-    cells = [cells[code] for code in used]
-    for code, cell in zip(used, cells, strict=True):
-        if cell.strip() in MISSING or re.fullmatch(r"#[A-Z/0]+[!?]", cell):
-            line = rows.lines[np.argmax(codes == code)]
-            raise source.error(line, f"expected an id, got {cell!r}. Fill it in, or remove the line.")
-    integers = [to_integer(cell, decimal) for cell in cells]
-    if None in integers:
-        names = [
-            to_text(cell) if whole is None or cell.isdecimal() else str(whole)
-            for cell, whole in zip(cells, integers, strict=True)
-        ]
-        ids, index = np.unique(names, return_inverse=True)
-    else:
-        ids, index = np.unique(np.array(integers, np.int64), return_inverse=True)
-    rivals = [layout.names[k] for k in roles.extra if meaning(layout.names[k]).role == "id"]
-    if rivals and len(ids) == len(codes) > 1:
-        time = rows.numbers.get(roles.time)
-        if time is None or np.ptp(time) > 0:
-            raise source.error(
-                layout.header_line,
-                f"{layout.names[roles.id]!r} differs in every row, so {rivals[0]!r} may be the agents' id. "
-                f"Rename the one that is not, as in columns={{{layout.names[roles.id]!r}: 'row'}}.",
-            )
-    lookup = np.zeros(used[-1] + 1, int)
-    lookup[used] = index
-    return ids, lookup[codes]
 
 
 def _extra(rows: Rows, column: int) -> np.ndarray:

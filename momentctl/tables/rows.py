@@ -193,6 +193,8 @@ def _exactness(block: bytes, decimal: str) -> dict[str, str]:
 
 def _without_comments(block: bytes, first: int, notes: list[tuple[int, str]]) -> bytes:
     """Return `block` with its comment lines emptied, and add those to `notes`."""
+    if not any(mark in block for mark in (b"#", b"`", b" ", b"\t")):
+        return block
     padded, line, offset = b"\n" + block, first, 0
 
     def empty(match: re.Match[bytes]) -> bytes:

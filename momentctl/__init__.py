@@ -4,6 +4,7 @@ from momentctl import cases
 from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle
 from momentctl.core.domains import Ball, Box
 from momentctl.core.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
+from momentctl.fit import Projection, Quadrature, reduce
 from momentctl.kernels import (
     Centroid,
     Chebyshev,
@@ -16,6 +17,7 @@ from momentctl.kernels import (
     Monomials,
     Share,
 )
+from momentctl.models import MomentModel
 
 __all__ = [
     "AccuracyWarning",
@@ -33,11 +35,15 @@ __all__ = [
     "Leaders",
     "Legendre",
     "Mean",
+    "MomentModel",
     "Monomials",
+    "Projection",
+    "Quadrature",
     "Share",
     "SingleIntegrator",
     "SolverError",
     "Swarm",
     "Unicycle",
     "cases",
+    "reduce",
 ]

@@ -1,5 +1,6 @@
 """Turn arguments into arrays and numbers, or raise an error that gives the remedy."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -127,6 +128,23 @@ def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {choices}, got {_brief(value)}. Pass one of them.")
     return value
+
+
+def density_values(name: str, density: Callable[[Array], Any], points: Array) -> Array:
+    """Return a user's `density`, a function of one point `(d,)`, at `points` `(P, d)`, as `(P,)`."""
+    try:
+        values = [density(point) for point in points]
+    except (IndexError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a function of one point of shape {points.shape[1:]}, but raised {error!r}. Rewrite it so."
+        ) from error
+    array = as_array(name, values).ravel()
+    if array.size != len(points) or array.min() < 0:
+        raise InputError(
+            f"{name} must give one non-negative number for a point, got {array.size // len(points)} with values "
+            f"down to {array.min():g}. Return the density there."
+        )
+    return array
 
 
 def check_memory(what: str, floats: float, remedy: str) -> None:

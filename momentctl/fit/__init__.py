@@ -1,0 +1,7 @@
+"""From a swarm and kernels to a moment model."""
+
+from momentctl.fit.projection import Projection
+from momentctl.fit.quadrature import Quadrature
+from momentctl.fit.reduction import reduce
+
+__all__ = ["Projection", "Quadrature", "reduce"]

@@ -1,0 +1,26 @@
+"""The one call that reduces a swarm."""
+
+from typing import overload
+
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import as_instance
+from momentctl.fit.method import Method, check_kernels
+from momentctl.fit.projection import Projection
+from momentctl.fit.quadrature import Quadrature
+from momentctl.kernels.base import Kernels
+from momentctl.models import MomentModel, ProjectedModel, QuadratureModel
+
+_LEAST_SQUARES = Projection()
+
+
+@overload
+def reduce(swarm: Swarm, kernels: Kernels, method: Projection = ...) -> ProjectedModel: ...
+@overload
+def reduce(swarm: Swarm, kernels: Kernels, method: Quadrature) -> QuadratureModel: ...
+@overload
+def reduce(swarm: Swarm, kernels: Kernels, method: Method) -> MomentModel: ...
+def reduce(swarm: Swarm, kernels: Kernels, method: Method = _LEAST_SQUARES) -> MomentModel:
+    """Return a model of the moments of `swarm` in `kernels`, closed by `Projection()` or `Quadrature()`."""
+    as_instance("swarm", swarm, Swarm, "Swarm(domain, ...)")
+    as_instance("method", method, Method, "Projection() or Quadrature()")
+    return method.fit(swarm, check_kernels("kernels", kernels, swarm.domain))

@@ -1,0 +1,63 @@
+"""The result of simulating a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from momentctl.core.checks import Array
+from momentctl.core.evaluator import Evaluator
+from momentctl.kernels.outputs import Output
+from momentctl.plotting.series import plot_series
+
+if TYPE_CHECKING:
+    from momentctl.models.model import MomentModel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelResponse:
+    """A model's state over time.
+
+    Attributes:
+        time: `(T,)`.
+        states: `(state_size, T)`.
+        inputs: `(inputs, T)`; zero for leaders that were given a path.
+    """
+
+    model: "MomentModel"
+    time: Array
+    states: Array
+    inputs: Array
+
+    @cached_property
+    def moments(self) -> Array:
+        """The moments in the model's kernels, `(M, T)`."""
+        return self._read(self.model.moments)
+
+    @property
+    def leader_states(self) -> Array:
+        """The leaders' states, `(count, states, T)`."""
+        team = self.model.swarm.team
+        return self.states[self.model.leader_rows].reshape(team.count, team.states, len(self.time))
+
+    @property
+    def leaders(self) -> Array:
+        """The leaders' positions, `(count, d, T)`."""
+        return self.leader_states[:, : self.model.domain.dimension]
+
+    def measure(self, output: Output) -> Array:
+        """Return `output` of the model, with time as the last axis."""
+        return self._read(self.model.output(output)).reshape(*output.shape(self.model.domain), -1)
+
+    def _read(self, function: Any) -> Array:
+        return Evaluator(function.map(len(self.time)))(self.states.T)[0].reshape(len(self.time), -1).T
+
+    def plot(self, ax: Any = None, *, output: Output | None = None) -> Any:
+        """Draw the moments, or else `output`, against time, and return the axes drawn on."""
+        if output is None:
+            return plot_series(ax, self.time, self.moments, "moments", names=self.model.kernels.names)
+        return plot_series(ax, self.time, self.measure(output), repr(output))
+
+    def __repr__(self) -> str:
+        return (
+            f"ModelResponse({self.model!r}, t from {self.time[0]:g} to {self.time[-1]:g} in {len(self.time)} samples)"
+        )

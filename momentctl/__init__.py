@@ -18,6 +18,7 @@ from momentctl.kernels import (
     Share,
 )
 from momentctl.models import MomentModel
+from momentctl.tables import read_tracks
 
 __all__ = [
     "AccuracyWarning",
@@ -45,5 +46,6 @@ __all__ = [
     "Swarm",
     "Unicycle",
     "cases",
+    "read_tracks",
     "reduce",
 ]

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from momentctl.core.checks import Array, as_points, as_vector, as_weights
 from momentctl.core.domains import Box, as_domain
-from momentctl.core.errors import InputError
+from momentctl.core.errors import InputError, warn_accuracy
 from momentctl.core.graph import Graph
 from momentctl.core.grids import blocks, even_grid, gauss_grid
 from momentctl.core.tracing import Law, check_finite, trace
@@ -91,13 +91,24 @@ class Kernels(Output):
         return factor.T * np.sign(np.diag(factor))
 
     @cached_property
+    def inverse_coordinates(self) -> Array:
+        """The inverse of `coordinates`, `(M, M)`."""
+        return solve_triangular(self.coordinates, np.eye(self.size), lower=True)
+
+    @cached_property
     def orthonormal(self) -> "Kernels":
         """Kernels χ with the same span, orthonormal for the uniform probability. Numerics use these."""
-        return _Mixture(self, solve_triangular(self.coordinates, np.eye(self.size), lower=True))
+        return _Mixture(self, self.inverse_coordinates)
 
     def to_orthonormal(self, moments: ArrayLike) -> Array:
         """Return the moments of `orthonormal` from the argument `moments` `(M,)` of these kernels."""
-        return solve_triangular(self.coordinates, as_vector("moments", moments, self.size), lower=True)
+        given = as_vector("moments", moments, self.size)
+        if (rounding := 1e-16 * (np.abs(self.inverse_coordinates) @ np.abs(given)).max()) > 1e-4:
+            warn_accuracy(
+                f"Moments in {self!r} are so ill-conditioned that rounding alone changes the population by "
+                f"{rounding:.1g}, relatively. Use Legendre or normalised kernels, or pass agents."
+            )
+        return self.inverse_coordinates @ given
 
     def expand(self, features: Graph) -> tuple[Array, float]:
         """Return the best coefficients `(k, M)` of k functions in `orthonormal`, and the error left.

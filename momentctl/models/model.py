@@ -20,6 +20,7 @@ from momentctl.models.response import ModelResponse
 from momentctl.models.simulation import simulate_model
 
 SPAN_TOLERANCE = 1e-6
+MISMATCH_TOLERANCE = 2e-5
 
 
 class Parts(NamedTuple):
@@ -167,7 +168,7 @@ class MomentModel(Immutable, ABC):
         closure = self.close(
             None if agents is None else self.domain.inside("agents", agents), moments, weights, project
         )
-        if closure.mismatch > SPAN_TOLERANCE and not project:
+        if closure.mismatch > MISMATCH_TOLERANCE and not project:
             warn_accuracy(f"{self!r} holds the moments given to a relative error of {closure.mismatch:.2g}. Add nodes.")
         return np.concatenate([closure.population, leaders.ravel(), closure.constants])
 

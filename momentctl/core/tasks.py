@@ -1,0 +1,114 @@
+"""Run independent tasks, here or on an executor, with the same results either way."""
+
+import pickle
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import redirect_stderr
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from momentctl.core.errors import AccuracyWarning, InputError, SolverError, warn_accuracy
+from momentctl.core.progress import progress
+
+T = TypeVar("T")
+
+# Warning filters and BLAS threads belong to a whole process, so the threads of one worker take turns.
+_TURN = threading.RLock()
+
+
+def run_tasks(
+    function: Callable[..., T], arguments: Sequence[tuple[Any, ...]], executor: Executor | None, description: str
+) -> list[T]:
+    """Return `[function(*each) for each in arguments]`, showing progress under `description`.
+
+    `executor` is `None` for this process, a `concurrent.futures.Executor`, or a Dask `Client`. Tasks and
+    results may hold lambdas. Every task has one BLAS thread, so its rounding does not depend on where it
+    runs, and its warnings reach the caller. The first task in order that raises ends the call.
+    """
+    pool, results = as_executor(executor), []
+    if pool is not None:
+        return _on_executor(function, arguments, pool, description)
+    with threadpool_limits(1), progress(description, len(arguments)) as bar:
+        for each in arguments:
+            results.append(function(*each))
+            bar.update(1)
+    return results
+
+
+def as_executor(executor: Any) -> Executor | None:
+    """Return the argument `executor` as an `Executor`, or `None`."""
+    if not isinstance(executor, type):
+        if hasattr(executor, "get_executor"):
+            return executor.get_executor(pure=False)
+        if executor is None or hasattr(executor, "submit"):
+            return executor
+    raise InputError(
+        f"executor must be a concurrent.futures.Executor or a Dask Client, got {executor!r}. "
+        "Pass ProcessPoolExecutor(), or leave it out."
+    )
+
+
+def _on_executor(
+    function: Callable[..., T], arguments: Sequence[tuple[Any, ...]], pool: Executor, description: str
+) -> list[T]:
+    import cloudpickle  # type: ignore[import-untyped]
+
+    futures, answers = [], []
+    try:
+        for each in arguments:
+            try:
+                task = cloudpickle.dumps((function, each))
+            except (pickle.PicklingError, TypeError) as error:
+                raise InputError(
+                    f"what goes to an executor must pickle, got: {error}. Keep open files, locks and the like out "
+                    "of the functions that you pass, or leave executor out."
+                ) from error
+            futures.append(pool.submit(_work, task))
+        with progress(description, len(futures)) as bar:
+            for future in futures:
+                answers.append(pickle.loads(future.result()))
+                bar.update(1)
+    except BrokenExecutor as error:
+        raise SolverError(
+            f"{description} stopped after {len(answers)} of {len(arguments)} tasks, as a worker died. Start a new "
+            "pool under `if __name__ == '__main__':`, with fewer workers if memory ran out; or use Dask, which retries."
+        ) from error
+    finally:
+        for future in futures[len(answers) :]:
+            future.cancel()
+    for _, caught in answers:
+        for message, category in caught:
+            if category is AccuracyWarning:
+                warn_accuracy(message)
+            else:
+                warnings.warn(message, category, stacklevel=3)
+    return [result for result, _ in answers]
+
+
+def _work(task: bytes) -> bytes:
+    """Run a pickled task in a worker, and return its result and its warnings, pickled."""
+    import cloudpickle
+
+    with _TURN:
+        function, arguments = pickle.loads(task)
+        with threadpool_limits(1), warnings.catch_warnings(record=True) as caught, redirect_stderr(_NoTerminal()):
+            warnings.simplefilter("always")
+            result = function(*arguments)
+        return cloudpickle.dumps((result, [(str(each.message), each.category) for each in caught]))
+
+
+class _NoTerminal:
+    """The standard error stream, but not a terminal, so that workers draw no bars over the caller's."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+
+    def isatty(self) -> bool:
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)

@@ -1,7 +1,19 @@
 """The population itself: its laws, its leaders, and the simulation of every agent."""
 
+from momentctl.agents.distance import wasserstein
 from momentctl.agents.leaders import DoubleIntegrator, Leaders, SingleIntegrator, Unicycle
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.swarm import Swarm
+from momentctl.agents.vlasov import VlasovResponse, solve_vlasov
 
-__all__ = ["AgentResponse", "DoubleIntegrator", "Leaders", "SingleIntegrator", "Swarm", "Unicycle"]
+__all__ = [
+    "AgentResponse",
+    "DoubleIntegrator",
+    "Leaders",
+    "SingleIntegrator",
+    "Swarm",
+    "Unicycle",
+    "VlasovResponse",
+    "solve_vlasov",
+    "wasserstein",
+]

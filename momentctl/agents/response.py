@@ -1,10 +1,11 @@
 """The result of simulating the agents."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from momentctl.agents.fast_sum import SumReport
 from momentctl.core.checks import Array
 from momentctl.core.domains import Box
 from momentctl.core.tracing import point_text
@@ -22,6 +23,7 @@ class AgentResponse:
         agents: `(N, d, T)`; periodic coordinates are wrapped into the box.
         leader_states: `(count, states, T)`.
         inputs: `(inputs, T)`; zero for leaders that were given a path.
+        summation: Which interaction sum ran, as `.method`, and its checked relative `.error`.
     """
 
     domain: Box
@@ -29,6 +31,7 @@ class AgentResponse:
     agents: Array
     leader_states: Array
     inputs: Array
+    summation: SumReport = field(default_factory=lambda: SumReport({}, 0.0))
 
     @property
     def leaders(self) -> Array:
@@ -50,8 +53,9 @@ class AgentResponse:
 
     def __repr__(self) -> str:
         left = f", up to {self.outside.max():.1%} outside the domain" if self.outside.any() else ""
+        fast = f", {self.summation.method} sum within {self.summation.error:.1e}" if self.summation.error else ""
         return (
             f"AgentResponse({len(self.agents)} agents, {len(self.leaders)} leaders, t from {self.time[0]:g} to "
             f"{self.time[-1]:g} in {len(self.time)} samples, last centroid "
-            f"{point_text(self.agents[:, :, -1].mean(axis=0))}{left})"
+            f"{point_text(self.agents[:, :, -1].mean(axis=0))}{left}{fast})"
         )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from momentctl.agents.drive import Drive
+from momentctl.agents.fast_sum import SUM_TOLERANCE, CheckedSum, SumReport
 from momentctl.agents.response import AgentResponse
 from momentctl.core.checks import Array, check_memory
 from momentctl.core.ode import DivergenceError, solve_ode
@@ -27,11 +28,14 @@ def simulate_agents(
     rng: np.random.Generator,
     tolerance: float,
     step: float | None = None,
+    summation: str = "auto",
+    sum_tolerance: float = SUM_TOLERANCE,
 ) -> AgentResponse:
     """Return the run of `agents` `(N, d)` at `times` `(T,)`. The arguments are checked already."""
     check_memory(f"{len(agents)} agents at {len(times)} times", agents.size * (len(times) + 12), "Ask for fewer times.")
     box, team, size = swarm.domain, swarm.team, agents.size
-    interaction = swarm.direct_sum
+    direct = swarm.direct_sum
+    interaction = None if direct is None else CheckedSum(direct, box, len(agents), summation, sum_tolerance)
 
     def rate(t: float, state: Array) -> Array:
         x, leaders, u = state[:size].reshape(agents.shape), drive.states(t, state[size:]), drive.input(t)
@@ -65,7 +69,8 @@ def simulate_agents(
         history = _stochastic_heun(rate, times, start, swarm.noise, len(agents), step, rng)
     positions = history[:size].reshape(*agents.shape, len(times))
     positions = box.wrap(positions.transpose(0, 2, 1)).transpose(0, 2, 1)
-    return AgentResponse(box, times, positions, *drive.histories(times, history[size:]))
+    report = SumReport({}, 0.0) if interaction is None else interaction.report
+    return AgentResponse(box, times, positions, *drive.histories(times, history[size:]), report)
 
 
 def _stochastic_heun(

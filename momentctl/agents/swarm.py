@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from momentctl.agents.direct_sum import DirectSum
 from momentctl.agents.drive import Drive, Inputs, Path
+from momentctl.agents.fast_sum import SUM_TOLERANCE, SUMMATIONS
 from momentctl.agents.leaders import Leaders, Team, as_limit
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.simulation import simulate_agents
-from momentctl.core.checks import Array, as_array, as_count, as_instance, as_positive, as_times, as_vector
+from momentctl.core.checks import Array, as_array, as_choice, as_count, as_instance, as_positive, as_times, as_vector
 from momentctl.core.domains import Box, as_domain
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
@@ -136,6 +137,8 @@ class Swarm(Immutable):
         seed: int = 0,
         tolerance: float = 1e-7,
         step: float | None = None,
+        summation: str = "auto",
+        sum_tolerance: float = SUM_TOLERANCE,
     ) -> AgentResponse:
         """Simulate every agent: the ground truth that models and controllers are judged on.
 
@@ -147,6 +150,9 @@ class Swarm(Immutable):
             seed: Fixes the noise.
             tolerance: The local error of a run without noise, relative to the crowd's size.
             step: The time step of a run with noise; by default a tenth of the laws' fastest time scale.
+            summation: "direct" sums the interaction over every pair. "fast" takes time near linear in N,
+                unless it cannot keep `sum_tolerance`. "auto" is direct up to 2,000 agents, and then fast.
+            sum_tolerance: The relative error allowed in a fast sum, which is checked at every evaluation.
         """
         times = as_times(time)
         return simulate_agents(
@@ -157,6 +163,8 @@ class Swarm(Immutable):
             np.random.default_rng(as_count("seed", seed, least=0)),
             as_positive("tolerance", tolerance),
             None if step is None else as_positive("step", step),
+            as_choice("summation", summation, SUMMATIONS),
+            as_positive("sum_tolerance", sum_tolerance),
         )
 
     def __repr__(self) -> str:

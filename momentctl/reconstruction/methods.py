@@ -28,15 +28,15 @@ class Method(Immutable):
 class MaxEntropy(Method):
     """The flattest density: the least ∫ρ log ρ + ‖mismatch‖² / (2 slack²), in orthonormal moments.
 
-    `slack` is the error that the moments are thought to have. By default it is 1e-4, or more for
-    impossible moments, in proportion to their distance from possible ones.
+    `slack` is the error that the moments are thought to have. By default it is their distance from
+    possible moments, and at least 1e-4.
     """
 
     def __init__(self, slack: float | None = None) -> None:
         self.slack = None if slack is None else as_positive("slack", slack)
 
     def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
-        slack = self.slack or max(1e-4, gap / 10)
+        slack = self.slack or max(1e-4, gap)
         multipliers = np.zeros(errors.shape[1])
         # Newton's method is quick only near the solution, so the slack comes down in stages.
         for stage in np.geomspace(max(slack, 1), slack, 2 + int(2 * abs(np.log10(slack)))):
@@ -53,7 +53,7 @@ class TotalVariation(Method):
     The grid counts as a unit cube, so `penalty` has no units.
     """
 
-    def __init__(self, penalty: float = 1000.0) -> None:
+    def __init__(self, penalty: float = 1e4) -> None:
         self.penalty = as_positive("penalty", penalty)
 
     def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
@@ -76,7 +76,7 @@ class Functional(Method):
     convex scalar expression. It pickles if `function` does.
     """
 
-    def __init__(self, function: Callable[[Any, Array], Any], penalty: float = 1000.0) -> None:
+    def __init__(self, function: Callable[[Any, Array], Any], penalty: float = 1e4) -> None:
         if not callable(function):
             raise InputError(f"function must be callable, got {function!r}. {_EXAMPLE}")
         self.function = function

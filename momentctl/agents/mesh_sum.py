@@ -70,13 +70,13 @@ class MeshSum(Immutable):
     def _stencils(self, positions: Array) -> Iterator[tuple[slice, np.ndarray, Array]]:
         """Yield blocks of agents, each with its flat nodes and its shares of them, both `(4**d, n)`."""
         d, count = positions.shape
-        corner = np.ravel_multi_index(tuple(np.indices([4] * d).reshape(d, -1)), self.nodes)
+        corner = np.ravel_multi_index(list(np.indices([4] * d).reshape(d, -1, 1)), self.nodes)
         for rows in blocks(count, 4**d, max(2**16, prod(self.nodes))):
             cells = positions[:, rows].astype(np.intp)
             shares = np.ones((1, cells.shape[1]))
             for t in positions[:, rows] - cells:
                 shares = (shares[:, None] * _b_spline(t)).reshape(-1, len(t))
-            yield rows, corner[:, None] + np.ravel_multi_index(tuple(cells), self.nodes), shares
+            yield rows, corner + np.ravel_multi_index(tuple(cells), self.nodes), shares
 
 
 def depends_on_difference(law: Graph, domain: Box) -> bool:

@@ -75,7 +75,7 @@ class SpectralSum(Immutable):
                 leading = (leading[:, :, None] * table[:, None]).reshape(len(last), -1)
             yield rows, leading, last
 
-    def _terms(self, s: Array, axis: int) -> Array:
+    def _terms(self, s: Array, axis: int) -> np.ndarray:
         count = self.counts[axis]
         if not self.waves[axis]:
             return chebvander(s, count - 1)
@@ -87,7 +87,7 @@ def _counts(levels: Array) -> tuple[int, ...]:
     return tuple(int(4 * 1.5**level) | 1 for level in levels)
 
 
-def _along_axes(matrices: list[Array], tensor: Array) -> Array:
+def _along_axes(matrices: list[np.ndarray], tensor: Array) -> Array:
     """Return `tensor` with each of its leading axes multiplied by its own one of `matrices`."""
     for axis, matrix in enumerate(matrices):
         tensor = np.moveaxis(np.tensordot(matrix, tensor, (1, axis)), 0, axis)

@@ -28,7 +28,8 @@ def plot_density(
         return ax
     depth = np.prod([edge[1] - edge[0] for k, edge in enumerate(edges) if k not in axes])
     across, up = (edges[k] for k in axes)
-    _shade(ax, across, up, depth * np.einsum(values, range(d), list(axes[::-1])))
+    marginal = np.moveaxis(values, axes[::-1], (0, 1)).sum(axis=tuple(range(2, d)))
+    _shade(ax, across, up, depth * marginal)
     if agents is not None:
         ax.scatter(*thinned(agents, 500)[:, list(axes)].T, s=3, color="C1", linewidths=0, label="agents")
         ax.legend(loc="upper left", fontsize="small")

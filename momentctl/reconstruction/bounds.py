@@ -1,7 +1,7 @@
 """The least and the greatest mass that moments allow in a region."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from momentctl.core.errors import InputError
 from momentctl.kernels import Kernels
 from momentctl.reconstruction.certificates import greatest_mass
 from momentctl.reconstruction.patches import inside, outside
-from momentctl.reconstruction.possible import as_kernels, nearest_atoms, rounding, to_orthonormal_matrix
+from momentctl.reconstruction.possible import as_kernels, nearest_atoms, rounding
 from momentctl.reconstruction.tolerance import impossible, possible_points
 
 
@@ -43,7 +43,7 @@ def mass_bounds(
     basis, target = kernels.orthonormal, kernels.to_orthonormal(moments)
     nearest = nearest_atoms(basis, target)
     seeds = possible_points(kernels, moments, tolerance, nearest)
-    doubt = to_orthonormal_matrix(kernels) * (tolerance + rounding(kernels))
+    doubt = kernels.inverse_coordinates * (tolerance + rounding(kernels))
     upper = greatest_mass(basis, target, doubt, inside(kernels, regions), seeds)
     lower = 1 - greatest_mass(basis, target, doubt, outside(kernels, regions), seeds)
     if lower > upper + 1e-6:
@@ -52,7 +52,7 @@ def mass_bounds(
     return MassBounds(lower, upper)
 
 
-def _as_regions(value: Region | Sequence[Region], dimension: int) -> list[Region]:
+def _as_regions(value: Any, dimension: int) -> list[Region]:
     regions = list(value) if isinstance(value, list | tuple) else [value]
     if not regions or not all(isinstance(region, Box | Ball) for region in regions):
         raise InputError(f"region must be a Box, a Ball or a list of them, got {value!r}. Pass Box(lower, upper).")

@@ -14,13 +14,11 @@ class Cells(Immutable):
 
     Attributes:
         points: The cells' centres `(P, d)`, the last axis running fastest.
-        widths: One cell's width on each axis, `(d,)`.
     """
 
     def __init__(self, window: Box, shape: tuple[int, ...]) -> None:
         self.window, self.shape = window, shape
-        self.widths = 2 * window.half_widths / shape
-        self.points = window.lower + self.widths * tensor_points([np.arange(count) + 0.5 for count in shape])
+        self.points = tensor_points([(edge[1:] + edge[:-1]) / 2 for edge in self.edges])
 
     @property
     def edges(self) -> list[Array]:

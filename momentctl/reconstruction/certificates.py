@@ -31,7 +31,7 @@ class _Certificate(NamedTuple):
     constant: float
     slopes: Array
 
-    def __call__(self, points: Array) -> Array:
+    def at(self, points: Array) -> Array:
         return self.constant + (self.basis(points) - self.target) @ self.slopes
 
 
@@ -59,7 +59,7 @@ def greatest_mass(basis: Kernels, target: Array, doubt: Array, patches: list[Pat
             if bound - value > accuracy:
                 shortfall = 0.0
                 for patch, height in parts:
-                    least, points = floor(certificate, patch, height, accuracy / 2)
+                    least, points = floor(certificate.at, patch, height, accuracy / 2)
                     shortfall = max(shortfall, height - least)
                     if len(points):
                         offsets = np.vstack([offsets, basis(points) - target])

@@ -1,6 +1,6 @@
 """From moments to a density."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -81,24 +81,20 @@ def reconstruct(
     target = as_kernels(kernels).to_orthonormal(moments)
     method = as_instance("method", MaxEntropy() if method is None else method, Method, "TotalVariation()")
     basis, grid = kernels.orthonormal, Cells(kernels.domain, _shape(kernels, cells))
-    known = orthonormal_rounding(kernels) < _LOST_TO_ROUNDING
-    if not known.all():
-        warn_accuracy(
-            f"{np.count_nonzero(~known)} of {kernels.size} moments are lost to rounding and were left out. "
-            "Use Legendre kernels, or Monomials with normalize=True."
-        )
+    known = orthonormal_rounding(kernels) < _LOST_TO_ROUNDING  # `to_orthonormal` warns of the others
     errors = (basis(grid.points) - target)[:, known]
     shift = _shift(errors)
     if cells is None and known.all() and np.linalg.norm(shift) > EXACT:
-        close = Cells(_window(basis, target), grid.shape)
-        close_errors = basis(close.points) - target
-        close_shift = _shift(close_errors)
-        if np.linalg.norm(close_shift) < np.linalg.norm(shift) / 2:
-            grid, errors, shift = close, close_errors, close_shift
+        for window in _windows(basis, target):
+            close = Cells(window, grid.shape)
+            close_errors = basis(close.points) - target
+            close_shift = _shift(close_errors)
+            if np.linalg.norm(close_shift) < np.linalg.norm(shift) / 2 and np.linalg.norm(shift) > 1e-12:
+                grid, errors, shift = close, close_errors, close_shift
     gap = float(np.linalg.norm(shift))
     mass = method.solve(grid, (errors - shift) @ _whitening(errors, gap), gap)
     mismatch = float(np.linalg.norm(mass @ errors))
-    if gap > _FAR_FROM_POSSIBLE * max(1.0, np.linalg.norm(target[known])):
+    if gap > _FAR_FROM_POSSIBLE * max(1.0, float(np.linalg.norm(target[known]))):
         warn_accuracy(
             f"The moments are far from those of any density on this grid: the mismatch is {mismatch:.3g}. "
             "Check that they belong to these kernels, and that they are means and not sums."
@@ -128,16 +124,17 @@ def _shift(errors: Array) -> Array:
     return nearest_weights(errors, np.zeros(errors.shape[1])) @ errors
 
 
-def _window(basis: Kernels, target: Array) -> Box:
-    """Return the part of the domain that holds the distribution nearest to `target`, with room around it."""
+def _windows(basis: Kernels, target: Array) -> Iterator[Box]:
+    """Yield ever smaller parts of the domain around the distribution that is nearest to `target`."""
     box = basis.domain
-    points, weights, _ = nearest_atoms(basis, target)
+    points, weights, _ = nearest_atoms(basis, target, enough=1e-10)
     mean = weights @ points
-    reach = np.maximum(5 * np.sqrt(weights @ (points - mean) ** 2), 1e-4 * box.half_widths)
-    reach = np.maximum(reach, 1.2 * np.abs(points - mean)[weights >= min(1e-4, weights.max())].max(axis=0))
-    lower, upper = np.maximum(mean - reach, box.lower), np.minimum(mean + reach, box.upper)
-    whole = box.periodic & ((lower == box.lower) | (upper == box.upper))
-    return Box(np.where(whole, box.lower, lower), np.where(whole, box.upper, upper), periodic=whole.tolist())
+    bulk = np.maximum(5 * np.sqrt(weights @ (points - mean) ** 2), 1e-4 * box.half_widths)
+    strays = 1.2 * np.abs(points - mean)[weights >= 1e-4].max(axis=0)
+    for reach in (np.maximum(bulk, strays), bulk):
+        lower, upper = np.maximum(mean - reach, box.lower), np.minimum(mean + reach, box.upper)
+        whole = box.periodic & ((lower == box.lower) | (upper == box.upper))
+        yield Box(np.where(whole, box.lower, lower), np.where(whole, box.upper, upper), periodic=whole.tolist())
 
 
 def _whitening(errors: Array, gap: float) -> Array:

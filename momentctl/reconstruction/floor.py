@@ -29,7 +29,7 @@ def floor(function: Callable[[Array], Array], patch: Patch, goal: float, accurac
         margins = np.maximum(_margin(values, d), inherited)
         floors = values.min(axis=1) - margins
         for excess in patch.excesses(points):
-            floors = np.maximum(floors, _floor_along_edge(values, excess, d) - margins)
+            floors = np.maximum(floors, _floor_along_edge(values, excess, inherited, d))
         lowest, levels = _lowest_points(function, patch, points, values)
         found.append(_spread_out(lowest[levels < goal], levels[levels < goal], patch.halves.max(axis=0)))
         shortfall = max(shortfall, goal - levels.min())
@@ -61,12 +61,12 @@ def _margin(values: Array, d: int) -> Array:
     return np.sum([np.abs(np.diff(cube, 2, axis=k + 1)).reshape(len(cube), -1).max(axis=1) for k in range(d)], 0) / 2
 
 
-def _floor_along_edge(values: Array, excess: Array, d: int) -> Array:
+def _floor_along_edge(values: Array, excess: Array, inherited: Array, d: int) -> Array:
     """Return the floor of f + μ·excess, which is below f on the patch, for the μ ≥ 0 that levels it best."""
     centered = excess - excess.mean(axis=1, keepdims=True)
     slope = -((values - values[:, :1]) * centered).sum(axis=1) / np.maximum((centered**2).sum(axis=1), 1e-300)
-    tilt = np.maximum(slope, 0)[:, None] * excess
-    return (values + tilt).min(axis=1) - _margin(tilt, d) / 4
+    levelled = values + np.maximum(slope, 0)[:, None] * excess
+    return levelled.min(axis=1) - np.maximum(_margin(levelled, d), inherited)
 
 
 def _lowest_points(
@@ -88,7 +88,7 @@ def _lowest_points(
 
 def _spread_out(points: Array, levels: Array, halves: Array, most: int = 40) -> Array:
     """Return the lowest of `points`, leaving out those within a few cells of a lower one."""
-    points, chosen = points[np.argsort(levels)], []
+    points, chosen = points[np.argsort(levels)], list[Array]()
     while len(points) and len(chosen) < most:
         chosen.append(points[0])
         points = points[(np.abs(points - points[0]) > 4 * halves).any(axis=1)]

@@ -28,7 +28,7 @@ class Patch(NamedTuple):
         """Return, for each ball, a quadratic of `points` `(..., d)` that is positive off the patch."""
         return [self.side * (((points - ball.center) ** 2).sum(axis=-1) / ball.radius**2 - 1) for ball in self.balls]
 
-    def holds(self, points: Array) -> Array:
+    def holds(self, points: Array) -> NDArray[np.bool_]:
         """Return which of `points` `(..., d)` of the cells belong to the patch."""
         return np.max([np.zeros(points.shape[:-1]), *self.excesses(points)], axis=0) <= 1e-12
 

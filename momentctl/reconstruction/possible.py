@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from momentctl.core.checks import Array, as_instance
@@ -108,12 +107,7 @@ def rounding(kernels: Kernels) -> Array:
 
 def orthonormal_rounding(kernels: Kernels) -> Array:
     """Return the same in `kernels.orthonormal`. It is large for raw powers far from the origin."""
-    return np.abs(to_orthonormal_matrix(kernels)) @ rounding(kernels)
-
-
-def to_orthonormal_matrix(kernels: Kernels) -> Array:
-    """Return the matrix `(M, M)` of `kernels.to_orthonormal`."""
-    return solve_triangular(kernels.coordinates, np.eye(kernels.size), lower=True)
+    return np.abs(kernels.inverse_coordinates) @ rounding(kernels)
 
 
 def as_kernels(value: Kernels) -> Kernels:

@@ -8,7 +8,7 @@ from momentctl.core.errors import InputError
 from momentctl.kernels import Kernels
 from momentctl.reconstruction.floor import floor
 from momentctl.reconstruction.patches import whole
-from momentctl.reconstruction.possible import Atoms, rounding, to_orthonormal_matrix
+from momentctl.reconstruction.possible import Atoms, rounding
 
 LP_OPTIONS = {"presolve": False, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
@@ -31,13 +31,13 @@ def possible_points(kernels: Kernels, moments: Array, tolerance: Array, nearest:
         direction = direction / max(np.abs(direction).sum(), 1e-300)
         goal = (kernels(points) @ direction).min()
         least, lower = floor(lambda x: kernels(x) @ direction, domain, goal, accuracy)
-        return least - direction @ moments - np.abs(direction) @ allowed, lower
+        return float(least - direction @ moments - np.abs(direction) @ allowed), lower
 
     points = best = nearest.points
     enough = excess(points, nearest.weights)
     if enough <= 0 or nearest.gap < 1e-7:
         return points
-    direction = -nearest.residual @ to_orthonormal_matrix(kernels)
+    direction = -nearest.residual @ kernels.inverse_coordinates
     needed, _ = proof(direction, 0.01 * nearest.gap**2 / np.abs(direction).sum())
     points = np.vstack([points, domain.centers[:: 1 + len(domain.centers) // 1000]])
     for _ in range(_ROUNDS):

@@ -50,7 +50,7 @@ def one_sum(count):
 
 def peak_memory(count):
     """Simulate `count` agents, and print the most memory that this process has held."""
-    run, seconds = timed(SWARM.simulate, [0, 0.01, 0.02], agents=crowd(count), leaders=mc.cases.crowd_path)
+    run, seconds = timed(SWARM.simulate, [0, 0.01, 0.02], agents=crowd(count), leaders=mc.cases.crowd_corners())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"{count} agents to t = 0.02: peak memory {peak / 1e9:.2f} GB, {seconds:.1f} s, {run.summation}")
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from momentctl.agents.drive import Inputs, Path
 from momentctl.agents.response import AgentResponse
@@ -45,7 +45,7 @@ def validate(
             their simulation, and `agents` may then be left out.
         tolerance: The relative error above which the prediction counts as poor.
     """
-    as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")
+    as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")  # type: ignore[type-abstract]
     times, tolerance = as_times(time), as_positive("tolerance", tolerance)
     chosen = _as_outputs(model, outputs)
     start = _start(model, times, agents, truth)
@@ -146,7 +146,7 @@ def _spread(output: Output, truth: AgentResponse) -> float:
     return float(np.sqrt((shares**2).sum(axis=1).mean()))
 
 
-def _first(times: Array, happened: np.ndarray) -> float | None:
+def _first(times: Array, happened: NDArray[np.bool_] | np.bool_) -> float | None:
     return float(times[happened.argmax()]) if happened.any() else None
 
 

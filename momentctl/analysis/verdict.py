@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from momentctl.agents.response import AgentResponse
+from momentctl.analysis.bound_result import ErrorBound
+from momentctl.analysis.bounds import NoBoundError, error_bound
 from momentctl.core.checks import Array
 from momentctl.kernels.outputs import Output
 from momentctl.models.response import ModelResponse
@@ -96,9 +98,17 @@ class Validation:
         return dict(sorted(times.items(), key=lambda item: item[1]))
 
     @cached_property
-    def bound(self) -> None:
-        """The a-priori bound on `moments.error`, or `None` for a model that has none."""
-        return None
+    def bound(self) -> ErrorBound | None:
+        """The a-priori bound on the absolute `moments.error`, found on first use; `None` if the model has none.
+
+        It takes the common input to stay within its largest sample, and counts the noise of this many agents.
+        """
+        model = self.prediction.model
+        largest = np.abs(self.truth.inputs[model.swarm.team.input_size :]).max(axis=1)
+        try:
+            return error_bound(model, self.time - self.time[0], max_input=largest, count=len(self.truth.agents))
+        except NoBoundError:
+            return None
 
     @property
     def passed(self) -> bool:
@@ -145,6 +155,10 @@ class Validation:
 
     def _plot_error(self, ax: Any) -> None:
         ax.semilogy(self.time, _drawable(self.error), label="error")
+        ax.set_ylim(ax.get_ylim()[0], 10 * np.nanmax(_drawable(self.error), initial=1.0))
+        if self.bound is not None:
+            relative = np.clip(self.bound.values, 1e-100, 1e100) / np.maximum(_sizes(self.moments.true), 1e-150)
+            ax.semilogy(self.time, relative, "--", label="a-priori bound")
         ax.axhline(self.tolerance, color="grey", lw=0.8, label="tolerance")
         for k, (name, time) in enumerate(self.broken.items()):
             ax.axvline(time, color=f"C{k + 2}", ls=":", label=name.replace("_", " "))

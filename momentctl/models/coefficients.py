@@ -1,8 +1,11 @@
 """The tensors of a projected model, and the report of the fit that gave them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from momentctl.core.checks import Array
+
+LOOSE_GAP = 1e-2
+"""A solver that may be farther from its optimum than this share has not converged."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,8 +36,10 @@ class FitReport:
         norm: The norm that was minimised, 2 or infinity.
         weighted: Whether the fit had a weight.
         grids: For each term, the points on each axis of its last grid.
-        changes: For each term, the relative change of its coefficients at the last refinement.
+        changes: For each least-squares term, the relative change of its coefficients at the last refinement.
         tolerance: The change below which a term has converged.
+        limits: For each limited term, the limit that each matrix was verified to keep; `None` for no limit.
+        gaps: For each minimax or limited term, the share by which its objective may exceed the least.
     """
 
     norm: float
@@ -42,13 +47,28 @@ class FitReport:
     grids: dict[str, int]
     changes: dict[str, float]
     tolerance: float
+    limits: dict[str, list[float | None]] = field(default_factory=dict)
+    gaps: dict[str, float] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
-        """Whether refining the grid has stopped changing every term."""
-        return all(change <= self.tolerance for change in self.changes.values())
+        """Whether refining the grid has stopped changing every term, and every solver is near its optimum."""
+        settled = all(change <= self.tolerance for change in self.changes.values())
+        return settled and all(gap <= LOOSE_GAP for gap in self.gaps.values())
 
     def __str__(self) -> str:
         title = f"{'weighted ' if self.weighted else ''}{'L2' if self.norm == 2 else 'L∞'} fit"
-        rows = [f"  {name}: {self.grids[name]} points an axis, last change {v:.1e}" for name, v in self.changes.items()]
+        rows = [f"  {name}: {', '.join(self._facts(name))}" for name in self.grids]
         return "\n".join([f"{title}, {'converged' if self.converged else 'NOT converged'}", *rows])
+
+    def _facts(self, name: str) -> list[str]:
+        facts = [f"{self.grids[name]} points an axis"]
+        if name in self.changes:
+            facts.append(f"last change {self.changes[name]:.1e}")
+        if name in self.gaps:
+            facts.append(f"within {self.gaps[name]:.1e} of the optimum")
+        if name in self.limits:
+            facts.append("log-norm limits verified")
+        if name == "leader_field" and self.norm != 2:
+            facts.append("fitted in L2, its only closed form")
+        return facts

@@ -6,7 +6,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_triangular
 
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
@@ -15,6 +14,7 @@ from momentctl.core.immutable import read_only
 from momentctl.kernels.base import Kernels
 from momentctl.models.coefficients import Coefficients, FitReport
 from momentctl.models.model import Closure, MomentModel, Parts
+from momentctl.models.residuals import Term, inverse, largest_residuals, terms
 
 
 class ProjectedModel(MomentModel):
@@ -45,7 +45,7 @@ class ProjectedModel(MomentModel):
     def B(self) -> Array:
         """The interaction, `(M, M, M)`: it adds mᵀ B[k] m to ṁₖ, with B[k, l, j] the factor of φₗ(x) φⱼ(y)."""
         half = self._in_kernels(self.coefficients.interaction, (self.size,) * 3)
-        return read_only(_inverse(self.kernels).T @ half)
+        return read_only(inverse(self.kernels).T @ half)
 
     @cached_property
     def Gamma(self) -> Array:
@@ -53,7 +53,7 @@ class ProjectedModel(MomentModel):
         tensor = self.coefficients.leaders
         shape = (self.size, self.leader_kernels.size, self.size)
         inner = self._in_kernels(None if tensor is None else tensor.transpose(1, 0, 2), shape)
-        return read_only((_inverse(self.leader_kernels).T @ inner).transpose(1, 0, 2))
+        return read_only((inverse(self.leader_kernels).T @ inner).transpose(1, 0, 2))
 
     @cached_property
     def Lambda(self) -> Array:
@@ -67,16 +67,55 @@ class ProjectedModel(MomentModel):
         if tensors.leaders is not None:
             psi = self.leader_kernels.orthonormal(self.domain.wrap(positions)).sum(axis=0)
             matrix += np.tensordot(psi, tensors.leaders, axes=1)
-        if self.swarm.leader_field is not None and tensors.field_points is not None:
-            velocity = self.swarm.leader_field(tensors.field_points, positions.ravel())
-            matrix += np.einsum("qki,qi->kq", self._field_gradient, velocity) @ tensors.field_projector
-        return self._in_kernels(matrix, matrix.shape)
+        return self._in_kernels(matrix + self.field_matrix(positions), matrix.shape)
+
+    def field_matrix(self, positions: Array) -> Array:
+        """Return the general field's part of C at checked `positions` `(count, d)`, in orthonormal kernels."""
+        law, tensors = self.swarm.leader_field, self.coefficients
+        if law is None or tensors.field_points is None:
+            return np.zeros((self.size, self.size))
+        velocity = law(tensors.field_points, positions.ravel())
+        return np.einsum("qki,qi->kq", self._field_gradient, velocity) @ tensors.field_projector
+
+    @property
+    def terms(self) -> list[Term]:
+        """The fitted terms, each in the one form that fits, residuals and bounds share."""
+        return terms(self.swarm, self.kernels, self.leader_kernels, self.coefficients)
+
+    @property
+    def residuals(self) -> dict[str, Array]:
+        """Each term's largest residual |εₖ| for each of the user's kernels, `(M,)`, found on first use.
+
+        The keys are those of "drift" (with the noise), "interaction", "leaders", "leader_field" and "bilinear"
+        (for each axis, `(M, d)`) that the model has. The maxima are sampled on a grid finer than the fit's.
+        """
+        return dict(self._residuals)
+
+    @cached_property
+    def _residuals(self) -> dict[str, Array]:
+        return {name: read_only(rows) for name, rows in largest_residuals(self, self.kernels.coordinates).items()}
+
+    @property
+    def log_norms(self) -> dict[str, Array]:
+        """The log-norms that `LogNormLimits` limits, by its keywords: one for each matrix of each term."""
+        found: dict[str, Array] = {}
+        for term in self.terms:
+            found[term.name] = np.append(found.get(term.name, []), term.log_norms())
+        return found
+
+    def summary(self) -> str:
+        """Return the fit's report, with each term's largest residual and log-norm."""
+        lines, log_norms = [repr(self), str(self.report), "largest over the kernels"], self.log_norms
+        for name, rows in self.residuals.items():
+            growth = f", log-norm {log_norms[name].max():.4g}" if name in log_norms else ""
+            lines.append(f"  {name}: residual {rows.max():.3g}{growth}")
+        return "\n".join(lines)
 
     def _in_kernels(self, tensor: Array | None, shape: tuple[int, ...]) -> Array:
         """Change the first axis (a rate) and the last (a moment) of `tensor` to the user's kernels."""
         if tensor is None:
             return read_only(np.zeros(shape))
-        return read_only(np.tensordot(self.kernels.coordinates, tensor, axes=1) @ _inverse(self.kernels))
+        return read_only(np.tensordot(self.kernels.coordinates, tensor, axes=1) @ inverse(self.kernels))
 
     @cached_property
     def _field_gradient(self) -> Array:
@@ -178,10 +217,6 @@ class ProjectedModel(MomentModel):
         return np.ones(self.size)
 
     def __repr__(self) -> str:
-        terms = [name for name in self.report.grids] or ["no terms"]
+        names = list(self.report.grids) or ["no terms"]
         state = "" if self.report.converged else "; the fit has not converged"
-        return f"ProjectedModel({self.kernels!r}: {', '.join(terms)}; {self.state_size} states{state})"
-
-
-def _inverse(kernels: Kernels) -> Array:
-    return solve_triangular(kernels.coordinates, np.eye(kernels.size), lower=True)
+        return f"ProjectedModel({self.kernels!r}: {', '.join(names)}; {self.state_size} states{state})"

@@ -55,7 +55,7 @@ def as_executor(executor: Any) -> Executor | None:
 def _on_executor(
     function: Callable[..., T], arguments: Sequence[tuple[Any, ...]], pool: Executor, description: str
 ) -> list[T]:
-    import cloudpickle  # type: ignore[import-untyped]
+    import cloudpickle
 
     futures, answers = [], []
     try:

@@ -1,7 +1,8 @@
 """Steer a large population with a few leaders, through a small model of its moments."""
 
 from momentctl import cases
-from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle
+from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle, solve_vlasov, wasserstein
+from momentctl.analysis import Scenario, estimate_error, monte_carlo, select_model, validate
 from momentctl.core.domains import Ball, Box
 from momentctl.core.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
 from momentctl.fit import Projection, Quadrature, reduce
@@ -18,34 +19,76 @@ from momentctl.kernels import (
     Share,
 )
 from momentctl.models import MomentModel
+from momentctl.mpc import MPC, closed_loop
+from momentctl.reconstruction import Functional, MaxEntropy, TotalVariation, mass_bounds, reconstruct
 from momentctl.tables import read_tracks
+from momentctl.trajectory import (
+    Avoid,
+    Distribution,
+    Formation,
+    LeaderPositions,
+    Limit,
+    Plan,
+    Reach,
+    Separation,
+    Track,
+    Waypoints,
+    check_path,
+    plan,
+)
 
 __all__ = [
+    "MPC",
     "AccuracyWarning",
+    "Avoid",
     "Ball",
     "Box",
     "Centroid",
     "Chebyshev",
     "Covariance",
+    "Distribution",
     "DoubleIntegrator",
+    "Formation",
     "Fourier",
+    "Functional",
     "Gaussians",
     "InfeasibleError",
     "InputError",
     "Kernels",
+    "LeaderPositions",
     "Leaders",
     "Legendre",
+    "Limit",
+    "MaxEntropy",
     "Mean",
     "MomentModel",
     "Monomials",
+    "Plan",
     "Projection",
     "Quadrature",
+    "Reach",
+    "Scenario",
+    "Separation",
     "Share",
     "SingleIntegrator",
     "SolverError",
     "Swarm",
+    "TotalVariation",
+    "Track",
     "Unicycle",
+    "Waypoints",
     "cases",
+    "check_path",
+    "closed_loop",
+    "estimate_error",
+    "mass_bounds",
+    "monte_carlo",
+    "plan",
     "read_tracks",
+    "reconstruct",
     "reduce",
+    "select_model",
+    "solve_vlasov",
+    "validate",
+    "wasserstein",
 ]

@@ -12,6 +12,10 @@ from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.core.tracing import Law, trace
 
+Limits = tuple[ArrayLike, ArrayLike]
+
+_FREE = (-np.inf, np.inf)
+
 
 class Leaders(Immutable):
     """`count` leaders that each follow ẏ = `dynamics(y, u)`.
@@ -36,46 +40,29 @@ class Leaders(Immutable):
         inputs: int,
         max_input: ArrayLike = np.inf,
         max_input_rate: ArrayLike = np.inf,
-        state_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
+        state_limits: Limits = _FREE,
     ) -> None:
-        self._declare(count, max_input, max_input_rate)
+        self._declare(count, max_input, max_input_rate, state_limits)
         shapes = [(as_count("states", states),), (as_count("inputs", inputs),)]
         self._graph = trace("dynamics", dynamics, shapes, states)
-        if len(state_limits) != 2:
-            raise InputError(f"state_limits must be a pair, got {len(state_limits)} items. Pass (lower, upper).")
-        self._limits = np.array([as_vector("state_limits", v, states, spread=True, finite=False) for v in state_limits])
-        if (self._limits[0] >= self._limits[1]).any():
-            raise InputError(f"state_limits must have lower below upper, got {self._limits.tolist()}. Swap them.")
 
-    def _declare(self, count: int, max_input: ArrayLike, max_input_rate: ArrayLike) -> None:
+    def _declare(self, count: int, max_input: ArrayLike, max_input_rate: ArrayLike, state_limits: Limits) -> None:
         self.count = as_count("count", count)
         self.max_input = as_limit("max_input", max_input)
         self.max_input_rate = as_limit("max_input_rate", max_input_rate)
+        if not isinstance(state_limits, tuple | list | np.ndarray) or len(state_limits) != 2:
+            raise InputError(f"state_limits must be a pair, got {state_limits!r}. Pass (lower, upper).")
+        self.state_limits = tuple(as_array("state_limits", side, finite=False).tolist() for side in state_limits)
 
-    def team(self, dimension: int) -> "Team":
-        """Return these leaders in a domain of `dimension` axes."""
-        return Team(self.count, dimension, self._graph, self.max_input, self.max_input_rate, self._limits)
+    def _dynamics(self, dimension: int) -> Graph:
+        return self._graph
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.count}, max_input={self.max_input.tolist()})"
 
 
-class SingleIntegrator(Leaders):
-    """Leaders whose input `(d,)` is their velocity."""
-
-    def __init__(self, count: int, max_input: ArrayLike = np.inf, *, max_input_rate: ArrayLike = np.inf) -> None:
-        self._declare(count, max_input, max_input_rate)
-
-    def team(self, dimension: int) -> "Team":
-        graph = trace("dynamics", lambda y, u: u, [(dimension,), (dimension,)])
-        return Team(self.count, dimension, graph, self.max_input, self.max_input_rate)
-
-
-class DoubleIntegrator(Leaders):
-    """Leaders whose input `(d,)` is their acceleration. The state `(2d,)` is position, then velocity.
-
-    `max_speed` limits each component of the velocity.
-    """
+class _Standard(Leaders):
+    """Leaders whose dynamics follow from the domain's dimension. The limits are those of `Leaders`."""
 
     def __init__(
         self,
@@ -83,29 +70,32 @@ class DoubleIntegrator(Leaders):
         max_input: ArrayLike = np.inf,
         *,
         max_input_rate: ArrayLike = np.inf,
-        max_speed: ArrayLike = np.inf,
+        state_limits: Limits = _FREE,
     ) -> None:
-        self._declare(count, max_input, max_input_rate)
-        self.max_speed = as_limit("max_speed", max_speed)
-
-    def team(self, dimension: int) -> "Team":
-        d = dimension
-        graph = trace("dynamics", lambda y, u: np.concatenate([y[d:], u]), [(2 * d,), (d,)])
-        upper = np.append(np.full(d, np.inf), as_vector("max_speed", self.max_speed, d, spread=True, finite=False))
-        return Team(self.count, d, graph, self.max_input, self.max_input_rate, np.array([-upper, upper]))
+        self._declare(count, max_input, max_input_rate, state_limits)
 
 
-class Unicycle(Leaders):
+class SingleIntegrator(_Standard):
+    """Leaders whose input `(d,)` is their velocity."""
+
+    def _dynamics(self, dimension: int) -> Graph:
+        return trace("dynamics", lambda y, u: u, [(dimension,), (dimension,)])
+
+
+class DoubleIntegrator(_Standard):
+    """Leaders whose input `(d,)` is their acceleration. The state `(2d,)` is position, then velocity."""
+
+    def _dynamics(self, dimension: int) -> Graph:
+        return trace("dynamics", lambda y, u: np.concatenate([y[dimension:], u]), [(2 * dimension,), (dimension,)])
+
+
+class Unicycle(_Standard):
     """Leaders in the plane with state (x, y, heading) and input (speed, turn rate)."""
 
-    def __init__(self, count: int, max_input: ArrayLike = np.inf, *, max_input_rate: ArrayLike = np.inf) -> None:
-        self._declare(count, max_input, max_input_rate)
-
-    def team(self, dimension: int) -> "Team":
+    def _dynamics(self, dimension: int) -> Graph:
         if dimension != 2:
             raise InputError(f"Unicycle leaders need a domain of 2 axes, got {dimension}. Use SingleIntegrator.")
-        graph = trace("dynamics", lambda y, u: [u[0] * np.cos(y[2]), u[0] * np.sin(y[2]), u[1]], [(3,), (2,)])
-        return Team(self.count, 2, graph, self.max_input, self.max_input_rate)
+        return trace("dynamics", lambda y, u: [u[0] * np.cos(y[2]), u[0] * np.sin(y[2]), u[1]], [(3,), (2,)])
 
 
 class Team(Immutable):
@@ -119,31 +109,24 @@ class Team(Immutable):
         position_rows: Where the positions stand in the flat state of all leaders, `(count * d,)`.
     """
 
-    def __init__(
-        self,
-        count: int,
-        dimension: int,
-        graph: Graph,
-        max_input: ArrayLike = np.inf,
-        max_input_rate: ArrayLike = np.inf,
-        state_limits: Array | None = None,
-    ) -> None:
-        self.count, self.dimension, self.graph = count, dimension, graph
-        self.states, self.inputs = graph.sizes
+    def __init__(self, leaders: Leaders | None, dimension: int) -> None:
+        kind = leaders or SingleIntegrator(1)
+        self.count, self.dimension = 0 if leaders is None else leaders.count, dimension
+        self.graph = kind._dynamics(dimension)
+        self.states, self.inputs = self.graph.sizes
         if self.states < dimension:
             raise InputError(
                 f"leaders must have at least {dimension} states, their position, got {self.states}. Add states."
             )
-        self.max_input = as_vector("max_input", max_input, self.inputs, spread=True, finite=False)
-        self.max_input_rate = as_vector("max_input_rate", max_input_rate, self.inputs, spread=True, finite=False)
-        self.state_limits = np.outer([-1, 1], np.full(self.states, np.inf)) if state_limits is None else state_limits
-        self.state_size, self.input_size = count * self.states, count * self.inputs
-        self.position_rows = (self.states * np.arange(count)[:, None] + np.arange(dimension)).ravel()
-
-    @classmethod
-    def empty(cls, dimension: int) -> "Team":
-        """Return the team of no leaders."""
-        return cls(0, dimension, SingleIntegrator(1).team(dimension).graph)
+        self.max_input = as_vector("max_input", kind.max_input, self.inputs, spread=True, finite=False)
+        self.max_input_rate = as_vector("max_input_rate", kind.max_input_rate, self.inputs, spread=True, finite=False)
+        self.state_limits = np.array(
+            [as_vector("state_limits", side, self.states, spread=True, finite=False) for side in kind.state_limits]
+        )
+        if (self.state_limits[0] >= self.state_limits[1]).any():
+            raise InputError(f"state_limits must have lower below upper, got {kind.state_limits}. Swap them.")
+        self.state_size, self.input_size = self.count * self.states, self.count * self.inputs
+        self.position_rows = (self.states * np.arange(self.count)[:, None] + np.arange(dimension)).ravel()
 
     def as_states(self, leaders: ArrayLike | None, rest: Array | None = None) -> Array:
         """Return the argument `leaders` as states `(count, states)`.

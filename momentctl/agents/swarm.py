@@ -60,7 +60,7 @@ class Swarm(Immutable):
         elif leader_law is not None or leader_field is not None:
             raise InputError("leaders must be given with a leader law, got None. Pass leaders=SingleIntegrator(count).")
         self.leaders = leaders
-        self.team = Team.empty(d) if leaders is None else leaders.team(d)
+        self.team = Team(leaders, d)
         self.drift = self._law("drift", drift)
         self.interaction = self._law("interaction", interaction, (d,))
         self.leader_law = self._law("leader_law", leader_law, (d,))

@@ -1,8 +1,10 @@
 """The base of objects that cannot change once built."""
 
 from functools import cached_property
+from types import FunctionType
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 
@@ -10,6 +12,7 @@ class Immutable:
     """Each attribute is set once, and arrays are stored as read-only copies.
 
     Cached properties (CasADi functions, compiled code) are left out of a pickle and rebuilt on demand.
+    A lambda that an object holds is pickled by value.
     """
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -21,7 +24,8 @@ class Immutable:
         raise AttributeError(f"{type(self).__name__} is immutable: {name} cannot be deleted.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if not self._is_cached(name)}
+        state = {name: value for name, value in self.__dict__.items() if not self._is_cached(name)}
+        return {name: _ByValue(value) if isinstance(value, FunctionType) else value for name, value in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -29,6 +33,14 @@ class Immutable:
 
     def _is_cached(self, name: str) -> bool:
         return isinstance(getattr(type(self), name, None), cached_property)
+
+
+class _ByValue:
+    def __init__(self, function: FunctionType) -> None:
+        self.function = function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return cloudpickle.loads, (cloudpickle.dumps(self.function),)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

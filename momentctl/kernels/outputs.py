@@ -87,25 +87,14 @@ class Mean(Output):
     def __init__(self, function: Law) -> None:
         if not callable(function):
             raise InputError(f"function must be callable, got {function!r}. Pass a function of one point.")
-        self._function: Law | None = function
+        self._function = function
         self._traced: dict[int, Graph] = {}
 
     def features(self, domain: Box) -> Graph:
         d = domain.dimension
         if d not in self._traced:
-            if self._function is None:
-                raise InputError(f"this Mean was pickled for dimensions {list(self._traced)}, got {d}. Build it anew.")
             self._traced[d] = trace("the function of Mean", self._function, [(d,)])
         return self._traced[d]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A lambda cannot be pickled, and the dimension is not known before the first use.
-        for d in range(1, 5) if not self._traced else ():
-            try:
-                self.features(Box(np.zeros(d), np.ones(d)))
-            except InputError:
-                continue
-        return {"_function": None, "_traced": self._traced}
 
     def __repr__(self) -> str:
         return f"Mean({getattr(self._function, '__name__', 'function')})"

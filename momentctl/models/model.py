@@ -17,6 +17,7 @@ from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
 from momentctl.kernels.outputs import Output, as_output
 from momentctl.models.response import ModelResponse
+from momentctl.models.rollout import compile_rollout
 from momentctl.models.simulation import simulate_model
 
 SPAN_TOLERANCE = 1e-6
@@ -129,6 +130,11 @@ class MomentModel(Immutable, ABC):
             ca.Function("rate", [state, inputs], [ca.densify(ca.vertcat(self._rate(parts), leaders))]),
             ca.Function("linearize", [state, inputs], [ca.densify(ca.vertcat(rate, leaders)), jacobian]),
         )
+
+    @cached_property
+    def native_rollout(self) -> Any:
+        """The compiled integrator that controllers on this model share, or `None` without a compiler."""
+        return compile_rollout(self)
 
     def output(self, output: Output) -> ca.Function:
         """Return the function state → `output`, flat. It warns if the model spans it only approximately."""

@@ -1,0 +1,277 @@
+"""The receding-horizon controller."""
+
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+
+from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_number, as_points, as_positive
+from momentctl.core.errors import InputError, SolverError
+from momentctl.core.evaluator import Evaluator
+from momentctl.core.ode import DivergenceError
+from momentctl.models.model import SPAN_TOLERANCE, MomentModel
+from momentctl.mpc.step import Prediction, Step
+from momentctl.trajectory.collocation import Collocation
+from momentctl.trajectory.constraints import Constraint
+from momentctl.trajectory.gauss_newton import GaussNewton
+from momentctl.trajectory.goals import Goal
+from momentctl.trajectory.objective import Objective, as_list
+from momentctl.trajectory.problem import Problem, Solution, Task
+
+_FIRST_ITERATIONS = 8
+_RESCUE_ITERATIONS = 40
+
+
+class _Memory(NamedTuple):
+    """The last good plan, when it was made and with which offset; and the last call's time and input."""
+
+    solution: Solution
+    prediction: Prediction
+    offset: Array
+    time: float
+    applied: Array
+
+
+class MPC:
+    """Model predictive control of a population, through its moment `model`.
+
+    Each step minimises Σ weight·‖output − reference‖² + effort·‖u‖² over the horizon. Input limits hold
+    exactly, and the leaders stay in the domain.
+
+    Args:
+        goals: `Track` and `Reach` goals, or a `Plan` to follow.
+        horizon, dt: The number of steps ahead, and their length.
+        effort, smoothness: The weights of ‖u‖² and of ‖u − previous u‖²: numbers, or one for each input.
+        constraints: `Avoid`, `Separation` and `Limit` constraints.
+        solver: "realtime" takes one Gauss–Newton step for each sample; "ipopt" solves to convergence.
+        offset_gain: How much of each one-step prediction error enters the outputs' offset, from 0 to 1.
+        on_failure: "raise", or "fallback" to go on with the last good plan, while it lasts, and flag the step.
+    """
+
+    def __init__(
+        self,
+        model: MomentModel,
+        goals: Any,
+        *,
+        horizon: int,
+        dt: float,
+        effort: ArrayLike = 1e-3,
+        constraints: Sequence[Constraint] = (),
+        smoothness: ArrayLike = 0.0,
+        solver: str = "realtime",
+        offset_gain: float = 0.7,
+        on_failure: str = "raise",
+    ) -> None:
+        self._model = as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")
+        self._dt = as_positive("dt", dt)
+        self._solver = as_choice("solver", solver, ("realtime", "ipopt"))
+        self._on_failure = as_choice("on_failure", on_failure, ("raise", "fallback"))
+        self._gain = as_positive("offset_gain", offset_gain, zero=True)
+        if self._gain > 1:
+            raise InputError(f"offset_gain must be at most 1, got {self._gain:g}. Lower it.")
+        goals = [part for goal in as_list(goals) for part in (goal.goals() if hasattr(goal, "goals") else [goal])]
+        objective = Objective(model.swarm, goals, effort, smoothness)
+        self._problem = Problem(
+            model, [goal.output for goal in goals], as_list(constraints), as_count("horizon", horizon)
+        )
+        self._aim(objective)
+        outputs = self._problem.conditions.outputs
+        self._unspanned = [output for output in outputs if model.kernels.span_error(output) > SPAN_TOLERANCE]
+        self._memory: _Memory | None = None
+        self._build()
+
+    def _build(self) -> None:
+        self._newton = GaussNewton(self._problem)
+        self._ipopt = Collocation(self._problem, pieces=2) if self._solver == "ipopt" else None
+        self._observe, self._threads = Evaluator(self._problem.observe), ThreadpoolController()
+
+    def _aim(self, objective: Objective) -> None:
+        roots = objective.roots(self.horizon, [self.horizon] * len(objective.goals))
+        self._objective, self._roots = objective, roots
+
+    @property
+    def model(self) -> MomentModel:
+        """The model that predicts."""
+        return self._model
+
+    @property
+    def goals(self) -> tuple[Goal, ...]:
+        """The goals as they stand."""
+        return self._objective.goals
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The constraints that were given."""
+        return self._problem.conditions.constraints[:-1]
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps ahead."""
+        return self._problem.steps
+
+    @property
+    def dt(self) -> float:
+        """The length of a step."""
+        return self._dt
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the prediction runs as generated C."""
+        return self._newton.rollout.compiled
+
+    def reset(self) -> None:
+        """Forget the last plan and the offset, so that the next step starts afresh."""
+        self._memory = None
+
+    def update(
+        self,
+        goal: Goal | int = 0,
+        *,
+        reference: Any = None,
+        weight: ArrayLike | None = None,
+        effort: ArrayLike | None = None,
+    ) -> None:
+        """Change the `reference` or the `weight` of `goal` (a goal or its index), or the `effort`, at no cost."""
+        goals = list(self.goals)
+        found = [
+            k
+            for k, own in enumerate(goals)
+            if (k == goal if isinstance(goal, int) else own.output is getattr(goal, "output", None))
+        ]
+        if len(found) != 1:
+            raise InputError(f"goal must name one of {goals}, got {goal!r}. Pass its index.")
+        old = goals[found[0]]
+        goals[found[0]] = type(old)(
+            old.output, old.reference if reference is None else reference, old.weight if weight is None else weight
+        )
+        effort = self._objective.effort if effort is None else effort
+        self._aim(Objective(self.model.swarm, goals, effort, self._objective.smoothness))
+
+    def step(
+        self,
+        t: float,
+        *,
+        agents: ArrayLike | None = None,
+        moments: ArrayLike | None = None,
+        leaders: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Step:
+        """Return the input to apply from `t` on. A call that is not later than the last one starts afresh.
+
+        Args:
+            agents: All agents or any sample of them, `(N, d)`, with optional `weights` `(N,)`.
+            moments: Instead of agents, the moments `(M,)` in the model's kernels.
+            leaders: Their states `(count, states)`; or positions `(count, d)`, the rest being as predicted.
+        """
+        began, t = perf_counter(), as_number("t", t)
+        memory = self._memory if self._memory is not None and t > self._memory.time else None
+        shift = 0 if memory is None else round((t - memory.prediction.time[0]) / self.dt)
+        with self._threads.limit(limits=1, user_api="blas"):
+            state, seen, outside, mismatch = self._measure(memory, shift, agents, moments, leaders, weights)
+            task = self._task(t, state, seen, memory, shift)
+            try:
+                solution = self._solve(task, memory, shift)
+            except SolverError as error:
+                if self._on_failure == "raise" or memory is None or shift >= self.horizon:
+                    raise
+                memory, failure = memory._replace(time=t, applied=memory.solution.inputs[shift]), str(error)
+            else:
+                memory, failure = (
+                    _Memory(solution, self._predict(task, solution), task.offsets[-1], t, solution.inputs[0]),
+                    "",
+                )
+        self._memory, status = memory, "fallback" if failure else "solved"
+        return Step(
+            t, memory.applied.copy(), status, failure, memory.prediction, outside, mismatch, perf_counter() - began
+        )
+
+    def _measure(
+        self, memory: _Memory | None, shift: int, agents: Any, moments: Any, leaders: Any, weights: Any
+    ) -> tuple[Array, Array, int, float]:
+        """Return the model's state, the observed vector, the number of agents outside, and the mismatch."""
+        model, box, conditions, outside = self.model, self.model.domain, self._problem.conditions, 0
+        node = min(shift, self.horizon) * self._problem.checks
+        leaders = model.swarm.team.as_states(
+            leaders, None if memory is None else memory.prediction.leader_states[:, :, node]
+        )
+        if memory is None and len(leaders):
+            box.inside("leaders", leaders[:, : box.dimension])
+        inside = None
+        if agents is not None:
+            inside = agents = (
+                box.inside("agents", agents) if memory is None else as_points("agents", agents, box.dimension)
+            )
+            if outside := int(np.count_nonzero(box.excess(agents))):
+                inside = np.clip(box.wrap(agents), box.lower, box.upper)
+        closure = model.close(inside, moments, weights, project=True)
+        state = np.concatenate([closure.population, leaders.ravel(), closure.constants])
+        seen = self._observe(state)[0].copy()
+        for output in () if agents is None else conditions.outputs if outside else self._unspanned:
+            seen[conditions.entries(output)] = output.of_history(box.wrap(agents)[:, :, None], box, weights).ravel()
+        return state, seen, outside, closure.mismatch
+
+    def _task(self, t: float, state: Array, seen: Array, memory: _Memory | None, shift: int) -> Task:
+        problem, objective = self._problem, self._objective
+        at_start = seen - self._observe(state)[0]
+        offset = at_start if memory is None else memory.offset
+        if memory is not None and shift == 1 and abs(t - memory.prediction.time[0] - self.dt) < 0.2 * self.dt:
+            offset = offset + self._gain * (seen - memory.solution.observed[problem.checks])
+            offset[problem.conditions.output_size :] = 0
+        offsets = np.repeat(offset[None], problem.intervals + 1, axis=0)
+        offsets[0] = at_start
+        references = objective.targets(t + self.dt * np.arange(1, self.horizon + 1))
+        previous = np.zeros(self.model.input_size) if memory is None else memory.applied
+        penalties = objective.effort, objective.smoothness
+        return Task(
+            state, t, self.dt, references, self._roots, *penalties, previous, offsets, problem.conditions.margins
+        )
+
+    def _solve(self, task: Task, memory: _Memory | None, shift: int) -> Solution:
+        conditions, newton, times = self._problem.conditions, self._newton, task.nodes()[1:]
+        guess = self._problem.admissible(np.zeros((self.horizon, self.model.input_size)), task.previous, self.dt)
+        try:
+            if memory is None:
+                solution = newton.converge(task, guess, _FIRST_ITERATIONS)
+            else:
+                ahead = np.minimum(np.arange(self.horizon) + shift, self.horizon - 1)
+                solution = newton.iterate(task, memory.solution.inputs[ahead])
+        except DivergenceError:
+            solution = newton.converge(task, guess, _RESCUE_ITERATIONS)
+        if conditions.worst(times, solution.rows):
+            solution = newton.converge(task, solution.inputs, _RESCUE_ITERATIONS)
+        if self._ipopt is not None:
+            solution = self._ipopt.solve(task, solution)
+        if error := conditions.worst(times, solution.rows):
+            raise error
+        return solution
+
+    def _predict(self, task: Task, solution: Solution) -> Prediction:
+        states = np.repeat(task.start[:, None], len(solution.states), axis=1)
+        states[: self._problem.moving] = solution.states.T
+        held = np.minimum(np.arange(len(solution.states)) // self._problem.checks, self.horizon - 1)
+        return Prediction(
+            self.model,
+            task.nodes(),
+            states,
+            solution.inputs[held].T,
+            self._problem.conditions,
+            solution.observed.T.copy(),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_newton", "_ipopt", "_observe", "_threads")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._build()
+
+    def __repr__(self) -> str:
+        aims = ", ".join(map(repr, (*self.goals, *self.constraints)))
+        return f"MPC({aims}; {self.horizon} steps of {self.dt:g}, {self._solver}, on {self.model!r})"

@@ -1,0 +1,96 @@
+"""The result of a closed loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from momentctl.agents.response import AgentResponse
+from momentctl.core.checks import Array
+from momentctl.core.domains import Region
+from momentctl.core.errors import InputError
+from momentctl.kernels.outputs import Centroid
+from momentctl.mpc.controller import MPC
+from momentctl.mpc.step import Step
+from momentctl.plotting.overview import Trace, plot_overview
+from momentctl.trajectory.constraints import obstacles
+from momentctl.trajectory.objective import trace_goals
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run(AgentResponse):
+    """The agents under a controller, over S steps and T = S + 1 times. The last of `inputs` is a repeat.
+
+    Attributes:
+        traces: For each goal, its `name`, its output on the agents (`values`) and its `reference`.
+        obstacles: The regions that were to be avoided.
+        status: Of each step: "solved" or "fallback".
+        step_times: The seconds that each step took, `(S,)`.
+        predicted_leaders: The leaders' positions over each step's horizon, `(count, d, H, S)`.
+        predicted_centroid: The centroid over each step's horizon, `(d, H, S)`, if a goal or constraint used it.
+    """
+
+    traces: tuple[Trace, ...]
+    obstacles: tuple[Region, ...]
+    status: tuple[str, ...]
+    step_times: Array
+    predicted_leaders: Array
+    predicted_centroid: Array | None
+
+    def rms(self, goal: int = 0, *, after: float = 0.0, relative: bool = False) -> float:
+        """Return the root mean square of ‖output − reference‖ of the goal of that index, from t = `after` on.
+
+        With `relative`, each error is divided by the norm of its reference.
+        """
+        late = self.time >= after - 1e-9
+        if goal not in range(len(self.traces)) or not late.any():
+            raise InputError(
+                f"goal must be below {len(self.traces)} and after at most {self.time[-1]:g}, got {goal} and {after}. Lower them."
+            )
+        _, values, reference = self.traces[goal]
+        errors, sizes = (
+            np.sum(v.reshape(-1, len(late))[:, late] ** 2, axis=0) for v in (values - reference, reference)
+        )
+        if relative and not sizes.all():
+            raise InputError("relative needs a reference that is never zero, got one that is. Leave it out.")
+        return float(np.sqrt(np.mean(errors / sizes if relative else errors)))
+
+    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
+        """Draw the scene, each goal against its reference, and the inputs. Return the array of axes."""
+        return plot_overview(
+            ax, self.domain, self.time, self.agents, self.leaders, self.traces, self.inputs, self.obstacles, axes
+        )
+
+    def __repr__(self) -> str:
+        half = self.time[-1] / 2
+        lines = [
+            f"Run({len(self.agents)} agents, {len(self.leaders)} leaders, {len(self.status)} steps to t = {self.time[-1]:g})"
+        ]
+        lines += [
+            f"  {trace.name}: RMS error {self.rms(k, after=half):.3g} in the second half"
+            for k, trace in enumerate(self.traces)
+        ]
+        lines.append(
+            f"  step time: median {1e3 * np.median(self.step_times):.3g} ms, worst {1e3 * self.step_times.max():.3g} ms"
+        )
+        if failed := self.status.count("fallback"):
+            lines.append(f"  {failed} steps FAILED and fell back on an earlier plan")
+        if self.outside.any():
+            lines.append(f"  up to {self.outside.max():.1%} of the agents were outside the domain")
+        return "\n".join(lines)
+
+
+def record(mpc: MPC, run: AgentResponse, steps: Sequence[Step]) -> Run:
+    """Return `run` with what `mpc` did in its `steps`."""
+    predictions = [step.prediction for step in steps]
+    has_centroid = predictions[0].conditions.entries(Centroid()) is not None
+    return Run(
+        **vars(run),
+        traces=trace_goals(mpc.goals, mpc.model.swarm, run),
+        obstacles=obstacles(mpc.constraints),
+        status=tuple(step.status for step in steps),
+        step_times=np.array([step.seconds for step in steps]),
+        predicted_leaders=np.stack([prediction.leaders for prediction in predictions], axis=-1),
+        predicted_centroid=np.stack([p.measure(Centroid()) for p in predictions], axis=-1) if has_centroid else None,
+    )

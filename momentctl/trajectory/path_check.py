@@ -1,0 +1,138 @@
+"""Check a path against the leaders' dynamics and limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from momentctl.agents.drive import Path
+from momentctl.agents.leaders import Team
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array, as_instance, as_times
+from momentctl.core.errors import InputError
+from momentctl.core.graph import Graph
+from momentctl.plotting.series import plot_series
+from momentctl.trajectory.constraints import Constraint
+from momentctl.trajectory.objective import as_list
+from momentctl.trajectory.problem import TOLERANCE, Conditions
+
+
+class Violation(NamedTuple):
+    """A limit, the time at which it is broken most, and by how much."""
+
+    constraint: str
+    time: float
+    amount: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PathCheck:
+    """What following a path takes. It is true if nothing is broken.
+
+    Attributes:
+        time: `(T,)`.
+        states, inputs: What the leaders need, `(count, states, T)` and `(count, inputs, T)`.
+        violations: Each limit that is broken.
+    """
+
+    time: Array
+    states: Array
+    inputs: Array
+    violations: tuple[Violation, ...]
+
+    def __bool__(self) -> bool:
+        return not self.violations
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the inputs needed, and return the axes drawn on."""
+        return plot_series(ax, self.time, self.inputs, "inputs needed [leader, input]")
+
+    def __repr__(self) -> str:
+        lines = [
+            f"PathCheck({len(self.violations) or 'no'} limits broken, largest input {np.abs(self.inputs).max():.3g})"
+        ]
+        return "\n".join(lines + [f"  {name}: at t = {t:.4g} by {amount:.3g}" for name, t, amount in self.violations])
+
+
+def check_path(swarm: Swarm, path: Path, time: ArrayLike, constraints: Sequence[Constraint] = ()) -> PathCheck:
+    """Check `path` at `time` `(T,)` against the domain, the leaders' limits, and what `constraints` ask of leaders.
+
+    The inputs and the states beyond the position come from finite differences, so sample finely. The leaders
+    are taken to start in whatever state the path needs.
+    """
+    team, times = as_instance("swarm", swarm, Swarm, "a Swarm with leaders").team, as_times(time)
+    if not callable(path) or len(times) < 5 or team.count == 0:
+        raise InputError(
+            f"check_path needs leaders, a function t → (count, d) and at least 5 times, got {team.count} leaders, "
+            f"{type(path).__name__} and {len(times)} times. Supply what is missing."
+        )
+    positions = np.array([team.as_states(path(t))[:, : team.dimension] for t in times])
+    states, inputs, slip = _invert(team, times, positions)
+    conditions = Conditions(swarm, [], as_list(constraints))
+    rows = conditions.at_instants(
+        np.hstack([np.zeros((len(times), conditions.output_size)), states.reshape(len(times), -1)])
+    )
+    excess = [
+        (label, -row, TOLERANCE * scale)
+        for label, row, scale, other in zip(
+            conditions.labels, rows.T, conditions.scales, conditions.on_followers, strict=True
+        )
+        if not other
+    ]
+    rates = np.gradient(inputs, times, axis=0)
+    for j in range(team.count):
+        excess.append(
+            (
+                f"The dynamics of leader {j}",
+                slip[:, j],
+                1e-2 * np.abs(np.gradient(positions, times, axis=0)).max() + 1e-9,
+            )
+        )
+        for i, (most, fastest) in enumerate(zip(team.max_input, team.max_input_rate, strict=True)):
+            excess.append((f"max_input of input {i} of leader {j}", np.abs(inputs[:, j, i]) - most, TOLERANCE * most))
+            excess.append(
+                (f"max_input_rate of input {i} of leader {j}", np.abs(rates[:, j, i]) - fastest, TOLERANCE * fastest)
+            )
+    broken = sorted(
+        (float(v.max()), float(times[v.argmax()]), name) for name, v, allowed in excess if v.max() > allowed
+    )
+    worst = {name: Violation(name, t, amount) for amount, t, name in broken}
+    return PathCheck(times, states.transpose(1, 2, 0), inputs.transpose(1, 2, 0), tuple(worst.values()))
+
+
+def _invert(team: Team, times: Array, positions: Array) -> tuple[Array, Array, Array]:
+    """Return the states and inputs `(T, count, ·)` that give `positions`, and the speed `(T, count)` left unmet."""
+    d, hidden = team.dimension, team.states - team.dimension
+    unknown, position = ca.SX.sym("unknown", hidden + team.inputs), ca.SX.sym("position", d)
+    rate = Graph.of(
+        [unknown, position], team.graph.function(ca.vertcat(position, unknown[:hidden, 0]), unknown[hidden:])
+    )
+
+    def solve(guess: Array, at: Array, wanted: Array) -> Array:
+        rows = wanted.shape[-1]
+        for _ in range(30):
+            slopes = rate.jacobian(guess, at).reshape(*guess.shape[:-1], team.states, -1)[..., :rows, :]
+            move = (np.linalg.pinv(slopes, 1e-9) @ (wanted - rate(guess, at)[..., :rows])[..., None])[..., 0]
+            largest = np.abs(move).max(axis=-1, keepdims=True)
+            guess = guess + move / np.maximum(1, largest / (0.5 + np.abs(guess[..., hidden:]).max()))
+            if largest.max() < 1e-9:
+                break
+        return guess
+
+    velocities = np.gradient(positions, times, axis=0, edge_order=2)
+    # First the velocity alone, sample by sample from the fastest one, so that a heading stays on one branch.
+    found, first = (
+        np.zeros((len(times), team.count, unknown.numel())),
+        int(np.abs(velocities).sum(axis=(1, 2)).argmax()),
+    )
+    found[first] = solve(np.full(found[0].shape, 0.1), positions[first], velocities[first])
+    for k in [*range(first + 1, len(times)), *range(first - 1, -1, -1)]:
+        found[k] = solve(found[k - 1 if k > first else k + 1], positions[k], velocities[k])
+    for _ in range(hidden):
+        rates = np.gradient(found[..., :hidden], times, axis=0, edge_order=2)
+        found = solve(found, positions, np.concatenate([velocities, rates], axis=-1))
+    slip = np.linalg.norm(rate(found, positions)[..., :d] - velocities, axis=-1)
+    return np.concatenate([positions, found[..., :hidden]], axis=-1), found[..., hidden:], slip

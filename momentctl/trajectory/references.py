@@ -1,0 +1,92 @@
+"""References: what an output should be, as a constant, a function of time, samples or a distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from momentctl.core.checks import Array, as_array, as_times, as_weights, density_values
+from momentctl.core.domains import Box
+from momentctl.core.errors import InputError
+from momentctl.core.grids import gauss_grid
+from momentctl.core.immutable import Immutable
+from momentctl.kernels.outputs import Output
+
+
+class Distribution(Immutable):
+    """A target population, as the reference of any output; with kernels as the output it gives moments.
+
+    Args:
+        source: Samples `(P, d)`, or a density: a function of one point, which need not be normalised.
+        weights: The weights `(P,)` of the samples.
+    """
+
+    def __init__(self, source: ArrayLike | Callable[[Array], Any], weights: ArrayLike | None = None) -> None:
+        if callable(source) and weights is not None:
+            raise InputError("weights go with samples, got a density. Leave them out.")
+        self.source = source if callable(source) else as_array("source", source)
+        self.weights = None if weights is None else as_array("weights", weights)
+
+    def value(self, output: Output, domain: Box) -> Array:
+        """Return `output` of this population on `domain`."""
+        if callable(self.source):
+            points, weights = gauss_grid(domain, (2000, 160, 32, 14)[domain.dimension - 1])
+            weights = as_weights(weights * density_values("density", self.source, points), len(points))
+        else:
+            points = domain.wrap(domain.inside("samples", self.source))
+            weights = as_weights(self.weights, len(points))
+        return output.of_history(points[:, :, None], domain, weights)[..., 0]
+
+
+class Reference(Immutable):
+    """A function of time, or `values` `(T, k)` at `times` that are joined by lines and held past the ends."""
+
+    def __init__(self, name: str, source: Any, shape: tuple[int, ...]) -> None:
+        self.name, self.shape, self.size = name, shape, int(np.prod(shape))
+        self.function = source if callable(source) else None
+        self.times, self.values = (np.zeros(0), np.zeros(0)) if callable(source) else self._samples(source)
+
+    def _samples(self, source: Any) -> tuple[Array, Array]:
+        if not self._is_sampled(source):
+            return np.zeros(1), self._flat(source)[None]
+        times = as_times(source[0], f"the times of {self.name}")
+        values = as_array(self.name, source[1])
+        if values.shape[-1:] != times.shape or values.size != self.size * len(times):
+            raise InputError(
+                f"the samples of {self.name} must have shape {(*self.shape, len(times))}, got {values.shape}. "
+                "Put time on the last axis."
+            )
+        return times, values.reshape(self.size, -1).T
+
+    def _is_sampled(self, source: Any) -> bool:
+        if not isinstance(source, tuple | list) or len(source) != 2 or np.ndim(source[0]) != 1:
+            return False
+        return np.ndim(source[1]) > 1 or (self.size == 1 and np.ndim(source[1]) == 1)
+
+    def _flat(self, value: Any, when: str = "") -> Array:
+        array = as_array(self.name + when, value)
+        if array.size != self.size or array.squeeze().shape not in (np.empty(self.shape).squeeze().shape, (self.size,)):
+            raise InputError(
+                f"{self.name} must have shape {self.shape}, got {array.shape}{when}. Pass a value of that shape, "
+                "a function of time that gives one, or samples (times, values)."
+            )
+        return array.ravel()
+
+    @property
+    def constant(self) -> bool:
+        """Whether this is the same at all times."""
+        return len(self.times) == 1
+
+    def __call__(self, times: Array) -> Array:
+        """Return the flat values at `times` `(T,)`, as `(T, k)`."""
+        if self.function is None:
+            return np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
+        values = [self.function(t) for t in times.tolist()]
+        try:
+            table = np.array(values, dtype=float)
+            if table.shape[1:] == self.shape and np.isfinite(table).all():
+                return table.reshape(len(times), -1)
+        except (TypeError, ValueError):
+            pass  # The slower way below names the time and the fault.
+        return np.array([self._flat(value, f" at t = {t:g}") for t, value in zip(times, values, strict=True)])

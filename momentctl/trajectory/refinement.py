@@ -1,0 +1,168 @@
+"""Solve, replay, and correct the model by the difference, until the plan and its replay agree.
+
+An optimiser finds and uses the model's errors. Each round therefore adds what the replay did differently
+to the predicted outputs, widens the margins that the replay broke, and ties the inputs more tightly to the
+last ones, near which that correction is valid.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.agents.response import AgentResponse
+from momentctl.core.checks import Array
+from momentctl.core.errors import InfeasibleError, SolverError, warn_accuracy
+from momentctl.core.progress import progress
+from momentctl.kernels.outputs import Output
+from momentctl.trajectory.collocation import Collocation
+from momentctl.trajectory.constraints import obstacles
+from momentctl.trajectory.goals import signal_scale
+from momentctl.trajectory.objective import Objective, trace_goals
+from momentctl.trajectory.problem import TOLERANCE, Problem, Solution, Task
+from momentctl.trajectory.replay import SAMPLES, observe, replay
+from momentctl.trajectory.result import Plan
+
+_ROUNDS = 10
+
+
+class Checked(NamedTuple):
+    """A solution of a task with its replay: w at the nodes, the rows at all samples, and what it fails to meet."""
+
+    task: Task
+    solution: Solution
+    run: AgentResponse
+    actual: Array
+    rows: Array
+    errors: dict[str, float]
+    error: float
+    failure: InfeasibleError | None
+
+
+class Refinement:
+    """Turns a first solution of `problem` into a plan that is checked on `agents`."""
+
+    def __init__(
+        self, problem: Problem, objective: Objective, agents: Array, leaders: Array, tolerance: float, seed: int
+    ) -> None:
+        self._problem, self._objective, self._conditions = problem, objective, problem.conditions
+        self._agents, self._leaders, self._tolerance, self._seed = agents, leaders, tolerance, seed
+        self._swarm = problem.model.swarm
+
+    def offset_at_start(self, state: Array) -> Array:
+        """Return how the agents' w differs from that of `state`, or raise if they break a constraint already."""
+        box, time = self._swarm.domain, np.zeros(1)
+        still = AgentResponse(box, time, box.wrap(self._agents)[..., None], self._leaders[..., None], np.zeros((0, 1)))
+        observed, rows = observe(self._conditions, still)
+        if error := self._conditions.worst(time, rows):
+            raise error
+        return observed[0] - self._problem.observe(state).full().ravel()
+
+    def check(self, task: Task, solution: Solution) -> Checked:
+        """Replay `solution`."""
+        run = replay(self._swarm, self._agents, self._leaders, solution.inputs, solution.dt, self._seed)
+        observed, rows = observe(self._conditions, run)
+        actual = observed[:: SAMPLES // self._problem.checks]
+        failure = self._conditions.worst(run.time, rows) or self._missed(observed[-1], run.time[-1])
+        return Checked(task, solution, run, actual, rows, *self._errors(solution.observed, actual), failure)
+
+    def doubt(self, checked: Checked) -> tuple[bool, float]:
+        """Return a key that puts first what is feasible on the model, and then what the replay confirms."""
+        return self.shortfall(checked.solution) > 0, checked.error
+
+    def shortfall(self, solution: Solution) -> float:
+        """Return zero for a solution that is nearly feasible, and else how far it is from that, in scales."""
+        broken = (-solution.rows / self._conditions.scales)[:, self._conditions.soft == 0].max(initial=0)
+        return float(broken) if broken > 10 * TOLERANCE else 0.0
+
+    def run(self, plain: Task, best: Checked, time_cost: float, checked_on: str) -> Plan:
+        """Return the plan that refining `best` leads to. `plain` is the task as the user stated it."""
+        solver, unmet = Collocation(self._problem, pieces=2 // self._problem.checks), 0
+        tie, accepted = (0.0 if best.error < 0.1 * self._tolerance else 1.0), 0
+        failure: SolverError | None = None
+        with progress("Refining the plan", _ROUNDS) as bar:
+            for _ in range(_ROUNDS):
+                task = self._corrected(best, tie, time_cost)
+                try:
+                    solution = solver.solve(task, best.solution._replace(observed=best.actual), time_cost)
+                except SolverError as error:
+                    failure = self._unmet(best.task, best.solution) or error
+                    if (unmet := unmet + 1) > 1:
+                        raise failure from None
+                    tie = max(1.0, 10 * tie)
+                    continue
+                if failure := self._unmet(task, solution):
+                    # Once may be the fault of a correction that the next replay mends.
+                    if (unmet := unmet + 1) > 1:
+                        raise failure
+                trial = self.check(task, solution)
+                bar.update()
+                if trial.error > max(2 * best.error, 10 * self._tolerance):
+                    tie = max(1.0, 10 * tie)
+                    continue
+                best, accepted, tie = trial, accepted + 1, max(1.0, 3 * tie)
+                if best.failure is None and best.error <= self._tolerance:
+                    break
+        if best.failure is not None or not accepted:
+            raise best.failure or failure or SolverError("No solution survived its replay. Use a finer model.")
+        if best.error > self._tolerance:
+            warn_accuracy(
+                f"The plan keeps its constraints in the replay, but its prediction is off by {best.error:.2g} and "
+                f"the tolerance is {self._tolerance:g}. Use a finer model or more steps."
+            )
+        goals, checks = self._objective.goals, self._problem.checks
+        return Plan(
+            swarm=self._swarm,
+            replay=best.run,
+            checked_on=checked_on,
+            outputs=tuple(goal.output for goal in goals if isinstance(goal.output, Output)),
+            traces=trace_goals(goals, self._swarm, best.run),
+            obstacles=obstacles(self._conditions.constraints),
+            errors=best.errors,
+            error=best.error,
+            tolerance=self._tolerance,
+            refinements=accepted,
+            cost=plain.cost(best.actual[checks::checks, self._problem.tracked], best.solution.inputs)[0],
+        )
+
+    def _unmet(self, task: Task, solution: Solution) -> InfeasibleError | None:
+        times = task.nodes(solution.dt)
+        return self._conditions.worst(times[1:], solution.rows) or self._missed(solution.observed[-1], times[-1])
+
+    def _missed(self, observed: Array, time: float) -> InfeasibleError | None:
+        objective, end = self._objective, np.array([time])
+        for goal, reference, scale in zip(
+            objective.goals, objective.references, objective.scales(self._swarm, end), strict=True
+        ):
+            miss = float(np.linalg.norm(observed[self._conditions.entries(goal.output)] - reference(end)[0]))
+            if goal.weight is None and miss > self._tolerance * scale:
+                return InfeasibleError(repr(goal), float(time), miss)
+        return None
+
+    def _errors(self, predicted: Array, actual: Array) -> tuple[dict[str, float], float]:
+        errors, worst = {}, 0.0
+        for output in self._conditions.outputs:
+            entries = self._conditions.entries(output)
+            name = repr(output) if repr(output) not in errors else f"{output!r} {len(errors)}"
+            gaps, values = np.linalg.norm((predicted - actual)[:, entries], axis=1), np.abs(actual[:, entries])
+            typical = np.maximum(values[gaps.argmax()], np.median(values, axis=0))
+            errors[name] = float(gaps.max())
+            worst = max(worst, errors[name] / signal_scale(output, self._swarm, typical))
+        return errors, worst
+
+    def _corrected(self, last: Checked, tie: float, time_cost: float) -> Task:
+        """Return the last task, corrected by its replay. Doubling the inputs costs `tie` times its cost."""
+        task, solution = last.task, last.solution
+        # Once the prediction is right at the nodes, what is still broken was broken between them.
+        broken = (
+            np.maximum(-last.rows.min(axis=0), 0) * (self._conditions.soft == 0) * (last.error <= 2 * self._tolerance)
+        )
+        effort = float(np.sum(task.effort * solution.inputs**2))
+        cost = max(effort, 0.1 * min(solution.cost, 100 * effort or np.inf)) + 0.03 * time_cost
+        return replace(
+            task,
+            offsets=task.offsets + last.actual - solution.observed,
+            margins=task.margins + broken,
+            pull=tie * cost / (np.sum(solution.inputs**2) or 1.0),
+            anchor=solution.inputs,
+        )

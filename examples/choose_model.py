@@ -9,7 +9,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import momentctl as mc
-from momentctl.analysis import Scenario, estimate_error, monte_carlo, select_model
 
 quick = "--quick" in sys.argv
 swarm = mc.cases.crowd()
@@ -19,12 +18,12 @@ time, count = (np.linspace(0, 0.3, 4), 60) if quick else (np.linspace(0, 5, 51),
 def draw(rng):
     """A crowd of random size and place, which the leaders take along."""
     agents = rng.uniform(-0.3, 0.3, 2) + rng.uniform(0.6, 1.4, 2) * rng.uniform(-1, 1, (count, 2))
-    return Scenario(time, agents=agents, leaders=mc.cases.crowd_path)
+    return mc.Scenario(time, agents=agents, leaders=mc.cases.crowd_path)
 
 
 rng = np.random.default_rng(0)
 outputs, tolerances = [mc.Centroid(), mc.Covariance()], [0.01, 0.005]
-choice = select_model(
+choice = mc.select_model(
     swarm, [draw(rng) for _ in range(3)], outputs, tolerances, closures="quadrature" if quick else None
 )
 print(choice)
@@ -34,10 +33,10 @@ def squeeze(t):
     return mc.cases.crowd_corners() * [1, 1 - 0.1 * t]
 
 
-estimate = estimate_error(choice.model, mc.Covariance(), time, agents=draw(rng).agents, leaders=squeeze)
+estimate = mc.estimate_error(choice.model, mc.Covariance(), time, agents=draw(rng).agents, leaders=squeeze)
 print(estimate)
 
-study = monte_carlo(choice.model, draw, runs=2 if quick else 12, seed=1, outputs=outputs)
+study = mc.monte_carlo(choice.model, draw, runs=2 if quick else 12, seed=1, outputs=outputs)
 print(study)
 
 _, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")

@@ -44,14 +44,14 @@ def test_the_winner_meets_the_tolerance_and_everything_cheaper_misses_it():
 
 
 def test_the_last_scenario_weights_no_fit_and_rejects_a_model_that_only_suits_the_first():
-    swarm = mc.Swarm(mc.Box(-2, 2), drift=lambda x: -np.sin(2 * x))
+    swarm = mc.Swarm(mc.Box(-2, 2), drift=lambda x: -np.sin(x))
     narrow, wide = uniform(0.1, 0.4), uniform(-0.5, 1.4)
-    alone = select_model(swarm, narrow, mc.Centroid(), 0.02, closures="weighted")
-    checked = select_model(swarm, [narrow, wide], mc.Centroid(), 0.02, closures="weighted")
+    alone = select_model(swarm, narrow, mc.Centroid(), 0.01, closures="weighted")
+    checked = select_model(swarm, [narrow, wide], mc.Centroid(), 0.01, closures=["projection", "weighted"])
     twin = next(trial for trial in checked.trials if trial.name == alone.trials[-1].name)
     assert twin.errors == alone.trials[-1].errors
     assert twin.status == "failed the check"
-    assert true_error(checked.model, wide, mc.Centroid()) <= 0.02
+    assert true_error(checked.model, wide, mc.Centroid()) <= 0.01
     assert "rejected" in checked.verdict
 
 

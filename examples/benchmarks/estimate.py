@@ -11,7 +11,6 @@ import numpy as np
 
 import momentctl as mc
 from momentctl import cases
-from momentctl.analysis import Scenario, estimate_error
 
 
 def blobs(rng, box, count):
@@ -67,7 +66,7 @@ def comparisons(name, seed):
     swarm, duration, count, start = LAWS[name]
     box, rng = swarm.domain, np.random.default_rng([seed, list(LAWS).index(name)])
     leaders = None if start is None else wander(rng, box, np.array(start))
-    scenario = Scenario(np.linspace(0, duration, 41), agents=blobs(rng, box, count), leaders=leaders, seed=seed)
+    scenario = mc.Scenario(np.linspace(0, duration, 41), agents=blobs(rng, box, count), leaders=leaders, seed=seed)
     truth = swarm.simulate(**scenario.arguments, seed=seed)
     family = mc.Fourier if box.periodic.any() else mc.Legendre
     kernels = family(box, int(rng.integers(2, (10, 7, 5)[box.dimension - 1])))
@@ -83,7 +82,7 @@ def comparisons(name, seed):
             except mc.SolverError:
                 continue  # the estimate sees a divergence as well, which would be a free hit
         true = np.linalg.norm(difference.reshape(-1, len(truth.time)), axis=0).max()
-        yield method, output, true, estimate_error(model, output, **scenario.arguments)
+        yield method, output, true, mc.estimate_error(model, output, **scenario.arguments)
 
 
 def accuracy(names, seeds, verbose):
@@ -116,11 +115,11 @@ def cost(counts, duration):
         model = mc.reduce(swarm, mc.Legendre(swarm.domain, 4))
         for count in counts:
             agents = np.random.default_rng(0).uniform(-1.5, 1.5, (count, 2))
-            scenario = Scenario(np.linspace(0, duration, 21), agents=agents, leaders=cases.crowd_path)
+            scenario = mc.Scenario(np.linspace(0, duration, 21), agents=agents, leaders=cases.crowd_path)
             start = perf_counter()
             swarm.simulate(**scenario.arguments)
             middle = perf_counter()
-            estimate_error(model, mc.Covariance(), **scenario.arguments)
+            mc.estimate_error(model, mc.Covariance(), **scenario.arguments)
             print(f"| {label} | {count:,} | {middle - start:.2f} s | {perf_counter() - middle:.2f} s |")
 
 

@@ -9,8 +9,9 @@ from momentctl.agents.fast_sum import SumReport
 from momentctl.core.checks import Array
 from momentctl.core.domains import Box
 from momentctl.core.tracing import point_text
-from momentctl.kernels.outputs import Output, as_output
+from momentctl.kernels.outputs import Centroid, Covariance, Output, as_output
 from momentctl.plotting.scene import plot_scene
+from momentctl.plotting.signals import Signals, result_signals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +47,17 @@ class AgentResponse:
     def measure(self, output: Output) -> Array:
         """Return `output` of the agents, with time as the last axis."""
         return as_output(output).of_history(self.agents, self.domain)
+
+    def to_control(self, *outputs: Output) -> Any:
+        """Return a `control.TimeResponseData` of `outputs`, by default centroid and covariance, and the leaders."""
+        return self._signals(outputs or (Centroid(), Covariance())).to_control("agents")
+
+    def to_pandas(self, *outputs: Output) -> Any:
+        """Return the time, the outputs of `to_control` and the inputs as the columns of a data frame."""
+        return self._signals(outputs or (Centroid(), Covariance())).to_pandas()
+
+    def _signals(self, outputs: tuple[Output, ...]) -> Signals:
+        return result_signals(self, outputs)
 
     def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
         """Draw the agents and the leaders' paths on the coordinates `axes`, and return the axes drawn on."""

@@ -12,13 +12,17 @@ from momentctl.agents.drive import Drive, Inputs, Path
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_positive, as_times, as_weights
 from momentctl.core.errors import InputError, warn_accuracy
+from momentctl.core.files import PathLike
 from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
 from momentctl.kernels.outputs import Output, as_output
+from momentctl.models import source, systems
+from momentctl.models.equilibrium import Equilibrium, find_equilibrium, linearize
 from momentctl.models.response import ModelResponse
 from momentctl.models.rollout import compile_rollout
 from momentctl.models.simulation import simulate_model
+from momentctl.plotting.signals import entry_names
 
 SPAN_TOLERANCE = 1e-6
 MISMATCH_TOLERANCE = 2e-5
@@ -219,6 +223,57 @@ class MomentModel(Immutable, ABC):
         drive = Drive(self.swarm, times[0], leaders, inputs)
         start = self.state(agents=agents, moments=moments, leaders=drive.start, weights=weights, project=project)
         return simulate_model(self, times, start, drive, as_positive("tolerance", tolerance))
+
+    @property
+    def state_names(self) -> list[str]:
+        """A name for each entry of the state."""
+        team, constants = self.swarm.team, self.state_size - self.leader_rows.stop
+        shapes = {"population": (self.size,), "leader": (team.count, team.states), "constant": (constants,)}
+        return [name for stem, shape in shapes.items() for name in entry_names(stem, shape)]
+
+    def equilibrium(
+        self,
+        *,
+        agents: ArrayLike | None = None,
+        moments: ArrayLike | None = None,
+        leaders: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Equilibrium:
+        """Search for a state of rest under constant `inputs`, zero by default, from a start given as in `state`."""
+        start = self.state(agents=agents, moments=moments, leaders=leaders, weights=weights)
+        return find_equilibrium(self, start, inputs)
+
+    def linearize(
+        self,
+        at: Equilibrium | ArrayLike,
+        inputs: ArrayLike | None = None,
+        *,
+        output: Output | None = None,
+        full: bool = False,
+        tolerance: float = 1e-7,
+        name: str = "model",
+    ) -> Any:
+        """Return the `control.StateSpace` of small deviations from an equilibrium.
+
+        Args:
+            at, inputs: The result of `equilibrium`; or a state `(state_size,)` and an input, zero by default.
+            output: What comes before the leaders' positions in the outputs; by default the moments.
+            full: Keep every state. By default conserved ones, such as the mass, are dropped, as LQR requires.
+            tolerance: The rate that still counts as rest, relative to the model's fastest.
+        """
+        return linearize(self, at, inputs, output, full, tolerance, name)
+
+    def to_control(self, *, dt: float | None = None, name: str = "model") -> Any:
+        """Return a python-control system over the state, whose outputs are the moments, then the leaders' positions.
+
+        It is a `StateSpace` if the model is linear. With `dt` it is sampled, each input being held that long.
+        """
+        return systems.to_control(self, dt, name)
+
+    def to_c(self, path: PathLike | None = None, *, name: str = "model") -> str:
+        """Return C source that defines `<name>_dynamics` and `<name>_moments`, and write it to `path` if given."""
+        return source.to_c(self, path, name)
 
     def _symbols(self) -> tuple[ca.MX, ca.MX, Parts]:
         state, inputs = ca.MX.sym("state", self.state_size), ca.MX.sym("input", self.input_size)

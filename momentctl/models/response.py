@@ -8,6 +8,7 @@ from momentctl.core.checks import Array
 from momentctl.core.evaluator import Evaluator
 from momentctl.kernels.outputs import Output
 from momentctl.plotting.series import plot_series
+from momentctl.plotting.signals import Signals, named, result_signals
 
 if TYPE_CHECKING:
     from momentctl.models.model import MomentModel
@@ -50,6 +51,19 @@ class ModelResponse:
 
     def _read(self, function: Any) -> Array:
         return Evaluator(function.map(len(self.time)))(self.states.T)[0].reshape(len(self.time), -1).T
+
+    def to_control(self, *outputs: Output) -> Any:
+        """Return a `control.TimeResponseData` of `outputs`, by default the moments, and the leaders' positions."""
+        return self._signals(outputs).to_control("model")
+
+    def to_pandas(self, *outputs: Output) -> Any:
+        """Return the time, the outputs of `to_control` and the inputs as the columns of a data frame."""
+        return self._signals(outputs).to_pandas()
+
+    def _signals(self, outputs: tuple[Output, ...]) -> Signals:
+        model = self.model
+        states = named((model.state_names, self.states))
+        return result_signals(self, outputs or (model.kernels,), model.swarm.input_names, states=states)
 
     def plot(self, ax: Any = None, *, output: Output | None = None) -> Any:
         """Draw the moments, or else `output`, against time, and return the axes drawn on."""

@@ -13,6 +13,7 @@ from momentctl.core.errors import InputError, SolverError
 from momentctl.core.evaluator import Evaluator
 from momentctl.core.ode import DivergenceError
 from momentctl.models.model import SPAN_TOLERANCE, MomentModel
+from momentctl.mpc import block
 from momentctl.mpc.step import Prediction, Step
 from momentctl.trajectory.collocation import Collocation
 from momentctl.trajectory.constraints import Constraint
@@ -187,6 +188,15 @@ class MPC:
         return Step(
             t, memory.applied.copy(), status, failure, memory.prediction, outside, mismatch, perf_counter() - began
         )
+
+    def to_control(self, *, agents: int | None = None, leader_states: bool = False, name: str = "mpc") -> Any:
+        """Return a discrete-time block for `control.interconnect` that acts as calling `step` at each sample does.
+
+        It reads the moments and the leaders' positions, named as `model.to_control()` names them. With `agents`
+        it reads that many agents instead of the moments, and with `leader_states` the leaders' whole states.
+        Its one state counts the steps, from 0.
+        """
+        return block.to_control(self, agents, leader_states, name)
 
     def _measure(
         self, memory: _Memory | None, shift: int, agents: Any, moments: Any, leaders: Any, weights: Any

@@ -10,10 +10,11 @@ from momentctl.agents.response import AgentResponse
 from momentctl.core.checks import Array
 from momentctl.core.domains import Region
 from momentctl.core.errors import InputError
-from momentctl.kernels.outputs import Centroid
+from momentctl.kernels.outputs import Centroid, Output
 from momentctl.mpc.controller import MPC
 from momentctl.mpc.step import Step
 from momentctl.plotting.overview import Trace, plot_overview
+from momentctl.plotting.signals import Signals, result_signals
 from momentctl.trajectory.constraints import obstacles
 from momentctl.trajectory.objective import trace_goals
 
@@ -55,6 +56,9 @@ class Run(AgentResponse):
         if relative and not sizes.all():
             raise InputError("relative needs a reference that is never zero, got one that is. Leave it out.")
         return float(np.sqrt(np.mean(errors / sizes if relative else errors)))
+
+    def _signals(self, outputs: tuple[Output, ...]) -> Signals:
+        return result_signals(self, outputs, traces=self.traces)
 
     def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
         """Draw the scene, each goal against its reference, and the inputs. Return the array of axes."""

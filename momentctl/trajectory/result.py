@@ -13,8 +13,9 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_array, as_number
 from momentctl.core.domains import Region
 from momentctl.core.files import PathLike
-from momentctl.kernels.outputs import Centroid, Output
+from momentctl.kernels.outputs import Centroid, Covariance, Output
 from momentctl.plotting.overview import Trace, plot_overview
+from momentctl.plotting.signals import Signals, result_signals
 from momentctl.tables import write_tracks
 from momentctl.trajectory.goals import LeaderPositions, Track, signal_scale
 
@@ -122,6 +123,17 @@ class Plan:
         inputs = np.column_stack([self.input(t) for t in times])
         extra = {f"input{i}": inputs[i : team.input_size : team.inputs] for i in range(team.inputs)}
         write_tracks(path, times, self(times), layout=layout, extra=extra if layout == "tidy" else None, height=height)
+
+    def to_control(self, *outputs: Output) -> Any:
+        """Return a `control.TimeResponseData` of the replay: `outputs` as for the agents, then the goals."""
+        return self._signals(outputs).to_control("plan")
+
+    def to_pandas(self, *outputs: Output) -> Any:
+        """Return the time, the outputs of `to_control` and the inputs as the columns of a data frame."""
+        return self._signals(outputs).to_pandas()
+
+    def _signals(self, outputs: tuple[Output, ...]) -> Signals:
+        return result_signals(self, outputs or (Centroid(), Covariance()), self.swarm.input_names, self.traces)
 
     def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
         """Draw the replay, each goal against its reference, and the inputs. Return the array of axes."""

@@ -1,0 +1,34 @@
+"""Use `model.dynamics` in a CasADi Opti problem of your own, and judge the answer on the agents."""
+
+import casadi as ca
+import numpy as np
+
+import momentctl as mc
+
+line = mc.Box(-3, 3)
+swarm = mc.Swarm(
+    line,
+    interaction=lambda x, y: 0.3 * np.exp(-((x - y) ** 2)) * (x - y),
+    leader_law=lambda x, y: np.tanh(y - x),
+    leaders=mc.SingleIntegrator(1),
+)
+model = mc.reduce(swarm, mc.Legendre(line, 5), mc.Quadrature(nodes=4))
+agents, leaders, target = np.random.default_rng(0).uniform(-1.5, -0.5, (300, 1)), [[-1.0]], 1.0
+start, steps, dt = model.state(agents=agents, leaders=leaders), 20, 0.2
+
+opti = ca.Opti()
+x, u = opti.variable(model.state_size, steps + 1), opti.variable(model.input_size, steps)
+opti.subject_to(x[:, 0] == start)
+for k in range(steps):  # The implicit midpoint rule.
+    opti.subject_to(x[:, k + 1] == x[:, k] + dt * model.dynamics((x[:, k] + x[:, k + 1]) / 2, u[:, k]))
+opti.subject_to(opti.bounded(-1.5, u, 1.5))
+opti.subject_to(model.output(mc.Centroid())(x[:, -1]) == target)
+opti.minimize(ca.sumsqr(u))
+opti.set_initial(x, np.tile(start[:, None], steps + 1))
+opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+
+for held in opti.solve().value(u):
+    moved = swarm.simulate([0, dt], agents=agents, leaders=leaders, inputs=[held])
+    agents, leaders = moved.agents[..., -1], moved.leaders[..., -1]
+miss = abs(agents.mean() - target)
+print(f"The agents' centroid ends {miss:.1e} from the target")

@@ -131,7 +131,7 @@ def test_the_mpc_block_in_a_loop_equals_stepping_by_hand(box, method):
     loop = control.interconnect([mpc.to_control(), plant], inplist=[], outlist=plant.input_labels)
     for _ in range(2):
         response = control.input_output_response(loop, time, 0, [0, start])
-        assert response.outputs.T == pytest.approx(np.array(by_hand), abs=1e-12)
+        assert pytest.approx(np.array(by_hand), abs=1e-12) == response.outputs.T
 
 
 def test_the_mpc_block_reads_agents_and_raises_what_a_step_raises():

@@ -271,6 +271,12 @@ class MomentModel(Immutable, ABC):
         """
         return systems.to_control(self, dt, name)
 
+    def save(self, path: PathLike) -> None:
+        """Write the model, with its laws, to the .npz file `path`, for `load` to open."""
+        from momentctl.models.stored import save_model
+
+        save_model(self, path)
+
     def to_c(self, path: PathLike | None = None, *, name: str = "model") -> str:
         """Return C source that defines `<name>_dynamics` and `<name>_moments`, and write it to `path` if given."""
         return source.to_c(self, path, name)

@@ -10,9 +10,12 @@ from momentctl.agents.response import AgentResponse
 from momentctl.core.checks import Array
 from momentctl.core.domains import Region
 from momentctl.core.errors import InputError
+from momentctl.core.files import PathLike
 from momentctl.kernels.outputs import Centroid, Output
 from momentctl.mpc.controller import MPC
 from momentctl.mpc.step import Step
+from momentctl.plotting.animation import Animation, animate
+from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
 from momentctl.plotting.signals import Signals, result_signals
 from momentctl.trajectory.constraints import obstacles
@@ -56,6 +59,29 @@ class Run(AgentResponse):
         if relative and not sizes.all():
             raise InputError("relative needs a reference that is never zero, got one that is. Leave it out.")
         return float(np.sqrt(np.mean(errors / sizes if relative else errors)))
+
+    def save(self, path: PathLike) -> None:
+        """Write the run to the .npz file `path`, for `load` to open."""
+        from momentctl.mpc.stored import save_run
+
+        save_run(self, path)
+
+    def animate(
+        self,
+        path: PathLike | None = None,
+        *,
+        axes: tuple[int, int] = (0, 1),
+        frames: int = 120,
+        fps: float = 20,
+        width: int = 560,
+    ) -> Animation:
+        """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given."""
+        movie = Movie(self.domain, self.time, self.agents, self.leaders, self.traces, self.obstacles, self._ahead)
+        return animate(movie, path, axes, frames, fps, width)
+
+    def _ahead(self, k: int) -> tuple[Array, Array | None]:
+        step, centroid = min(k, len(self.status) - 1), self.predicted_centroid
+        return self.predicted_leaders[..., step], None if centroid is None else centroid[..., step]
 
     def _signals(self, outputs: tuple[Output, ...]) -> Signals:
         return result_signals(self, outputs, traces=self.traces)

@@ -14,6 +14,8 @@ from momentctl.core.checks import Array, as_array, as_number
 from momentctl.core.domains import Region
 from momentctl.core.files import PathLike
 from momentctl.kernels.outputs import Centroid, Covariance, Output
+from momentctl.plotting.animation import Animation, animate
+from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
 from momentctl.plotting.signals import Signals, result_signals
 from momentctl.tables import write_tracks
@@ -123,6 +125,26 @@ class Plan:
         inputs = np.column_stack([self.input(t) for t in times])
         extra = {f"input{i}": inputs[i : team.input_size : team.inputs] for i in range(team.inputs)}
         write_tracks(path, times, self(times), layout=layout, extra=extra if layout == "tidy" else None, height=height)
+
+    def save(self, path: PathLike) -> None:
+        """Write the plan, with its swarm and its replay, to the .npz file `path`, for `load` to open."""
+        from momentctl.trajectory.stored import save_plan
+
+        save_plan(self, path)
+
+    def animate(
+        self,
+        path: PathLike | None = None,
+        *,
+        axes: tuple[int, int] = (0, 1),
+        frames: int = 120,
+        fps: float = 20,
+        width: int = 560,
+    ) -> Animation:
+        """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given."""
+        centroid, leaders = self.measure(Centroid()), self.leaders
+        scene = self.swarm.domain, self.time, self.replay.agents, leaders, self.traces, self.obstacles
+        return animate(Movie(*scene, lambda k: (leaders[..., k:], centroid[:, k:])), path, axes, frames, fps, width)
 
     def to_control(self, *outputs: Output) -> Any:
         """Return a `control.TimeResponseData` of the replay: `outputs` as for the agents, then the goals."""

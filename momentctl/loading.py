@@ -1,0 +1,22 @@
+"""The one call that opens every saved file."""
+
+from collections.abc import Callable
+from typing import Any
+
+from momentctl.core.files import PathLike
+from momentctl.models.archive import Record, read_archive
+from momentctl.models.stored import read_model
+from momentctl.mpc.stored import read_run
+from momentctl.trajectory.stored import read_plan
+
+_READERS: dict[str, Callable[[Record], Any]] = {"model": read_model, "plan": read_plan, "run": read_run}
+
+
+def load(path: PathLike) -> Any:
+    """Return the model, plan or run that its `save` wrote to `path`.
+
+    The file is data alone: nothing in it is run, imported or opened. One that is truncated, foreign,
+    inconsistent, too large or from a newer release raises an `InputError`.
+    """
+    with read_archive(path) as record:
+        return _READERS[record.choice("kind", list(_READERS))](record)

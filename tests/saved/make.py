@@ -1,0 +1,114 @@
+"""Write the files that every release must open, and the values that they must give.
+
+Run as `python tests/saved/make.py`. It adds the files that are missing, and never replaces one.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import momentctl as mc
+from momentctl.fit import LogNormLimits
+
+PLANE, LINE, FIELD = mc.Box([-2, -2], [2, 2]), mc.Box(-2, 2), mc.Box([1000, -500], [1200, -470])
+TUBE = mc.Box([-np.pi, -1], [np.pi, 1], periodic=[True, False])
+
+
+def pull(x, y):
+    return (y - x) / (1 + 0.1 * np.linalg.norm(y - x) ** 2)
+
+
+def legendre():
+    leaders = mc.DoubleIntegrator(2, [1, 2], max_input_rate=5, state_limits=([-np.inf, -np.inf, -1, -1], np.inf))
+    swarm = mc.Swarm(PLANE, interaction=pull, leader_law=pull, noise=[[0.2], [0.1]], leaders=leaders)
+    return mc.reduce(swarm, mc.Legendre(PLANE, 2), mc.Projection(leader_kernels=mc.Chebyshev(PLANE, 3)))
+
+
+def monomials():
+    swarm = mc.Swarm(FIELD, drift=lambda x: FIELD.center - x, input_matrix=[[1], [0.5]], max_input=3)
+    return mc.reduce(swarm, mc.Monomials(FIELD, 2), mc.Projection(weight=FIELD.sample(200)))
+
+
+def limited():
+    method = mc.Projection(np.inf, LogNormLimits(interaction=2))
+    return mc.reduce(mc.Swarm(LINE, drift=np.sin, interaction=pull), mc.Monomials(LINE, 2, normalize=True), method)
+
+
+def gaussians():
+    swarm = mc.cases.line().replace(leader_law=pull, leaders=mc.SingleIntegrator(1, 2))
+    return mc.reduce(swarm, mc.Gaussians(LINE, [-1, 0.5], 1.0))
+
+
+def fourier():
+    swarm = mc.Swarm(TUBE, leader_law=lambda x, y: [np.sin(y[0] - x[0]), y[1] - x[1]], leaders=mc.Unicycle(1, [1, 2]))
+    return mc.reduce(swarm, mc.Fourier(TUBE, 1))
+
+
+def own():
+    leaders = mc.Leaders(2, lambda y, u: [y[1], u[0] - y[1] * abs(y[1])], states=2, inputs=1, max_input=4)
+    swarm = mc.Swarm(LINE, leader_field=lambda x, ys: np.tanh(ys[0] * ys[1] - x), leaders=leaders)
+    return mc.reduce(swarm, mc.Kernels(LINE, lambda x: [1, x[0], np.cos(x[0])]))
+
+
+def quadrature():
+    return mc.reduce(mc.cases.crowd(), mc.Legendre(PLANE, 2), mc.Quadrature(nodes=7))
+
+
+def _led():
+    swarm = mc.Swarm(PLANE, leader_law=lambda x, y: y - x, leaders=mc.SingleIntegrator(1, 2))
+    return mc.reduce(swarm, mc.Legendre(PLANE, 2), mc.Quadrature()), {"agents": agents(PLANE), "leaders": [[0, 0]]}
+
+
+def plan():
+    model, start = _led()
+    goals = [
+        mc.Reach(mc.Centroid(), [0.5, 0.2]),
+        mc.Track(mc.Mean(lambda x: x[0] * x[1]), 0.1, 1e-3),
+        mc.Track(mc.Share(mc.Ball([0, 0], 1), 0.5), 1, 1e-3),
+        mc.Track(mc.Chebyshev(PLANE, 1), [1, 0, 0], 1e-3),
+    ]
+    avoid = mc.Avoid(mc.Ball([-1.5, 1.5], 0.2), followers=False)
+    return mc.plan(model, goals, duration=2, steps=4, starts=1, constraints=[avoid], **start)
+
+
+def run():
+    model, start = _led()
+    goals = [mc.Track(mc.Centroid(), lambda t: [t, 0]), mc.Track(mc.Covariance(), 0.1 * np.eye(2))]
+    avoid = mc.Avoid(mc.Box([1.5, 1.5], [2, 2]), followers=False)
+    return mc.closed_loop(
+        model.swarm, mc.MPC(model, goals, horizon=3, dt=0.2, constraints=[avoid]), duration=0.6, **start
+    )
+
+
+KINDS = {f.__name__: f for f in (legendre, monomials, limited, gaussians, fourier, own, quadrature, plan, run)}
+
+
+def agents(box):
+    return box.center + 0.4 * box.half_widths * np.sin(np.arange(1, 6)[:, None] * [1.0, 2.3][: box.dimension])
+
+
+def values(saved):
+    """Return numbers that depend on every part of a model, a plan or a run, and on no choice of state."""
+    if not isinstance(saved, mc.MomentModel):
+        goals = [np.append(trace.values[..., -1], trace.reference[..., -1]) for trace in saved.traces]
+        found = {"centroid": saved.measure(mc.Centroid()), "inputs": saved.inputs, "goals": np.concatenate(goals)}
+        if isinstance(saved, mc.Plan):
+            return found | {"between": saved.states(0.77), "own": np.vstack([saved.measure(o) for o in saved.outputs])}
+        return found | {"predicted": saved.predicted_leaders, "rms": np.array(saved.rms())}
+    box, swarm = saved.domain, saved.swarm
+    start = {"agents": agents(box), "leaders": -agents(box)[: swarm.team.count]}
+    start["inputs"] = np.cos(np.arange(swarm.input_size))
+    return {
+        "moments": saved.simulate([0, 0.2], **start).moments[:, -1],
+        "agents": swarm.replace(noise=None).simulate([0, 0.05], tolerance=1e-10, **start).agents[..., -1],
+        "limits": np.minimum(swarm.input_limits, 1e9),
+    }
+
+
+if __name__ == "__main__":
+    for name, build in KINDS.items():
+        if not (path := Path(__file__).with_name(f"{name}.npz")).exists():
+            (made := build()).save(path)
+            numbers = {key: value.tolist() for key, value in values(made).items()}
+            path.with_suffix(".json").write_text(json.dumps(numbers) + "\n")

@@ -271,3 +271,9 @@ def test_a_solver_that_stops_early_is_not_passed_off_as_a_fit(monkeypatch):
     monkeypatch.setattr(convex.interior, "_STEPS", 1)
     with pytest.raises(mc.SolverError, match="did not converge"):
         reduce(LINE, mc.Legendre(LINE.domain, 3), MINIMAX)
+
+
+def test_minimax_in_raw_powers_far_from_the_origin_warns():
+    box = mc.Box(5000, 5200)
+    with pytest.warns(mc.AccuracyWarning, match="nearly dependent"):
+        reduce(mc.Swarm(box, drift=lambda x: np.sin(x / 30)), mc.Monomials(box, 6), MINIMAX)

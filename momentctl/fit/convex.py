@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.core.errors import InputError, SolverError
+from momentctl.core.errors import InputError, SolverError, warn_accuracy
 from momentctl.core.grids import blocks
 from momentctl.core.progress import progress
 from momentctl.fit import interior, splitting
@@ -30,6 +30,8 @@ _MARGIN = 1e-6
 # A limit of 0 leaves no room inside, so it is held to this share of the term's natural rate.
 _ZERO = 1e-9
 _WORST_GAP = 0.5
+# A minimax fit this many times larger than the least-squares one, in orthonormal kernels, is no usable model.
+_SWOLLEN = 100
 _REMEDY = "Use better conditioned kernels (Legendre, or normalize=True), fewer of them, or looser limits."
 
 
@@ -86,6 +88,11 @@ def minimax(term: Term, count: int, limits: Array | None) -> tuple[Term, float, 
             z, gap = _least_maxima(whole, spectra, start, report)
     maxima = np.abs(residual - first @ np.tensordot(rows, z, axes=1) @ second.T).max(axis=(1, 2))
     fitted = correction.apply(z) if limits is None else correction.apply_exactly(z)
+    if (growth := np.abs(fitted.tensor).max() / max(np.abs(term.tensor).max(), 1e-300)) > _SWOLLEN:
+        warn_accuracy(
+            f"The L∞ fit of the {term.name} term is best for each kernel, but these are so nearly dependent that its "
+            f"coefficients grew {growth:.2g}-fold. Use Chebyshev or Legendre kernels, or norm=2."
+        )
     return _verified(fitted, limits, gap), gap, np.maximum(maxima, rounding)
 
 

@@ -29,8 +29,8 @@ def minimize(
     may exceed the least, which `report` also gets at each step.
     """
     best, least, idle = x, np.inf, 0
-    # A failed factorisation means that rounding has taken over; the caller judges the gap reached by then.
-    with suppress(np.linalg.LinAlgError):
+    # A failed factorisation or a NaN means that rounding has taken over; the caller judges the best gap by then.
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         for _ in range(_STEPS):
             slacks = [cone.slack(x) for cone in cones]
             gradient = np.append(np.zeros(len(x) - bounds), np.ones(bounds)) if bounds else x

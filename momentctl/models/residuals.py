@@ -23,6 +23,7 @@ LAWS = {"drift": "drift", "interaction": "interaction", "leaders": "leader_law",
 # The fewest points on an axis at which a residual is sampled, by the number of axes of all its variables.
 _SAMPLES = {1: 8001, 2: 401, 3: 61, 4: 33, 6: 11, 8: 7}
 _FORMATIONS = 200
+_MOST_VALUES = 1e9
 
 
 class Term(NamedTuple):
@@ -101,16 +102,26 @@ def largest_residuals(model: "ProjectedModel", rows: Array) -> dict[str, Array]:
     for term in model.terms:
         axes = model.domain.dimension * (1 if term.other is None else 2)
         points = extremal_grid(model.domain, max(_SAMPLES[axes], model.report.grids[LAWS[term.name]] * 9 // 8 + 1))
-        second, largest = term.second(points), np.zeros(len(rows))
-        width = max(len(second), model.domain.dimension**2, second.shape[1]) * max(model.size, second.shape[1])
-        with progress(f"Residuals of {term.name}", len(points)) as bar:
-            for part in blocks(len(points), width, 2**18):
-                values = term.residual(rows, points[part], points, second)
-                largest = np.maximum(largest, np.maximum(values.max(axis=(0, 2)), -values.min(axis=(0, 2))))
-                bar.update(len(values))
-        found.setdefault(term.name, []).append(largest)
+        found.setdefault(term.name, []).append(_largest(term, rows, points))
     residuals = {name: np.column_stack(each) if name == "bilinear" else each[0] for name, each in found.items()}
     return residuals if model.swarm.leader_field is None else residuals | {"leader_field": _field_residual(model, rows)}
+
+
+def _largest(term: Term, rows: Array, points: Array) -> Array:
+    """Return the largest residuals on a grid. If its pairs are too many, each x meets the corners and some y."""
+    box, second, largest = term.kernels.domain, term.second(points), np.zeros(len(rows))
+    stride = int(np.ceil(len(points) * len(second) * len(rows) / _MOST_VALUES)) if term.other is not None else 1
+    corners = np.flatnonzero((np.abs(points - box.center) > (1 - 1e-9) * box.half_widths).all(axis=1))
+    width = max(len(second) // stride, box.dimension**2, second.shape[1]) * max(len(rows), second.shape[1])
+    rng, chosen = np.random.default_rng(0), np.arange(len(second))
+    with progress(f"Residuals of {term.name}", len(points)) as bar:
+        for part in blocks(len(points), width, 2**18):
+            if stride > 1:
+                chosen = np.append(corners, rng.integers(len(points), size=len(points) // stride))
+            values = term.residual(rows, points[part], points[chosen], second[chosen])
+            largest = np.maximum(largest, np.maximum(values.max(axis=(0, 2)), -values.min(axis=(0, 2))))
+            bar.update(len(values))
+    return largest
 
 
 def _field_residual(model: "ProjectedModel", rows: Array) -> Array:

@@ -108,6 +108,15 @@ def test_the_papers_crowd_has_an_equilibrium_that_the_agents_keep():
     )
 
 
+def test_an_unstable_equilibrium_is_found_and_can_be_stabilised():
+    box = mc.Box(-2, 2)
+    model = mc.reduce(mc.Swarm(box, drift=lambda x: x - 1, input_matrix=[[1]]), mc.Legendre(box, 1))
+    rest = model.equilibrium(agents=[[0.0]], inputs=[0.5])
+    assert rest.measure(mc.Centroid()) == pytest.approx([0.5])
+    assert model.linearize(rest).poles() == pytest.approx([1])
+    assert control.lqr(model.linearize(rest), 1, 1e9)[2] == pytest.approx([-1], abs=1e-5)
+
+
 def test_a_state_that_moves_is_refused_and_a_search_without_an_answer_raises():
     model, start = mc.reduce(led(), mc.Legendre(PLANE, 2)), {"agents": gathered(PLANE), "leaders": [[1, 1]]}
     with pytest.raises(mc.InputError, match="must be an equilibrium"):

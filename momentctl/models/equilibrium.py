@@ -12,13 +12,14 @@ from momentctl.core.checks import Array, as_positive, as_vector
 from momentctl.core.errors import InputError, SolverError
 from momentctl.core.evaluator import Evaluator
 from momentctl.kernels.outputs import Output
-from momentctl.models.systems import as_system_name, readout, slopes
+from momentctl.models.systems import as_system_name, fits_state_space, readout, slopes
 from momentctl.plotting.panels import one_panel
 
 if TYPE_CHECKING:
     from momentctl.models.model import MomentModel
 
-_ITERATIONS = 3000
+_ITERATIONS = 4000
+_LONGEST_STEP = 1e6
 _LONGEST_MOVE = 0.2
 # Relative to the model's fastest rate: what the search reaches, and what counts as not moving at all.
 _SETTLED = 1e-12
@@ -88,24 +89,39 @@ class Equilibrium:
 
 
 def find_equilibrium(model: "MomentModel", start: Array, inputs: ArrayLike | None) -> Equilibrium:
-    """Follow the model from `start` by implicit steps that grow into Newton's, and keep what it conserves."""
-    held, state, scale = _as_input(model, inputs), start.copy(), model.scale(start)
-    linearize, n, step = Evaluator(model.flow[1]), len(scale), 0.1
-    for _ in range(_ITERATIONS):
+    """Return where the model settles from `start`; or else an equilibrium near it, which may be unstable."""
+    held = _as_input(model, inputs)
+    for follow in (True, False):
+        state, moving = _search(model, start, held, follow)
+        if moving is None:
+            return Equilibrium(model, state, held)
+    raise SolverError(
+        f"No equilibrium was found: {model.state_names[moving]} keeps moving. Start nearer to one, "
+        "with leaders and inputs that let the leaders rest."
+    )
+
+
+def _search(model: "MomentModel", start: Array, held: Array, follow: bool) -> tuple[Array, int | None]:
+    """Return the last state, and the entry that moves fastest there unless all rest.
+
+    Implicit Euler steps keep what the model conserves. Short ones `follow` its motion, and long ones are Newton's.
+    """
+    state, scale, linearize = start.copy(), model.scale(start), Evaluator(model.flow[1])
+    n, step = len(scale), 0.1 if follow else _LONGEST_STEP
+    for _ in range(_ITERATIONS if follow else _ITERATIONS // 10):
         rate, a, _ = _scaled(linearize, state, held, scale)
         if not (np.isfinite(rate).all() and np.isfinite(a).all()):
             break
         fastest = max(np.abs(a).max(), _NO_RATE)
         if np.abs(rate).max() <= _SETTLED * fastest * _size(state, scale) + _NO_RATE:
-            return Equilibrium(model, state, held)
-        while np.abs(move := np.linalg.lstsq(fastest / step * np.eye(n) - a, rate)[0]).max() > _LONGEST_MOVE:
+            return state, None
+        move = np.linalg.lstsq(fastest / step * np.eye(n) - a, rate)[0]
+        if follow and np.abs(move).max() > _LONGEST_MOVE:
             step /= 3
-        state[:n] += scale * move
-        step = min(1.5 * step, 1e6)
-    raise SolverError(
-        f"No equilibrium was found: {model.state_names[np.abs(rate).argmax()]} keeps moving. Start nearer to one, "
-        "with leaders and inputs that let the leaders rest."
-    )
+        else:
+            state[:n] += scale * move / max(1, np.abs(move).max() / _LONGEST_MOVE)
+            step = min(1.5 * step, _LONGEST_STEP)
+    return state, int(np.abs(rate).argmax())
 
 
 def linearize(
@@ -121,13 +137,18 @@ def linearize(
     import control
 
     if isinstance(at, Equilibrium):
-        at, inputs = at.state, at.input if inputs is None else inputs
+        inputs, at = at.input if inputs is None else inputs, at.state
     rest = Equilibrium(model, as_vector("at", at, model.state_size), _as_input(model, inputs))
     _check_rest(rest, as_positive("tolerance", tolerance))
     n = model.state_size
     rows, whole = (np.arange(n), np.eye(n)) if full else rest._free
     a, b = np.hsplit(slopes(model.dynamics, rest.state, rest.input)[rows], [n])
     read, outputs = readout(model, model.kernels if output is None else output)
+    if not fits_state_space(model, len(rows), len(outputs)):
+        raise InputError(
+            f"python-control needs several states and outputs in a system without inputs, got {len(rows)} and "
+            f"{len(outputs)}. Pass full=True, and leave output out."
+        )
     return control.StateSpace(
         a @ whole,
         b,

@@ -56,7 +56,9 @@ def read_graph(record: Record, sizes: Sequence[int | None], size: int | None = N
     names, operands = record.array("operations", values.shape, "U"), record.array("operands", (len(values), 3), "i")
     if operands.min(initial=0) < 0 or operands.max(initial=0) >= MAX_REGISTERS:
         raise record.fault("operands", f"be from 0 to {MAX_REGISTERS - 1}")
-    steps, written, given = [], set(), set()
+    steps: list[Step] = []
+    written: set[int] = set()
+    given: set[int] = set()
     for k, (text, (target, first, second)) in enumerate(zip(names, operands.tolist(), strict=True)):
         if (name := _NAMES.get(text)) is None:
             raise record.fault("operations", f"hold known operations, got {str(text)[:40]!r} at step {k}")

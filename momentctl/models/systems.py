@@ -30,7 +30,7 @@ def to_control(model: "MomentModel", dt: float | None, name: str) -> Any:
     dt = None if dt is None else as_positive("dt", dt)
     read, outputs = readout(model, model.kernels)
     labels = {"states": model.state_names, "inputs": model.swarm.input_names, "outputs": outputs}
-    if (matrices := _matrices(model, read)) is not None:
+    if fits_state_space(model, model.state_size, len(outputs)) and (matrices := _matrices(model, read)) is not None:
         system = control.StateSpace(*matrices, name=as_system_name(name), remove_useless_states=False, **labels)
         return system if dt is None else system.sample(dt, name=name)
     update = partial(_rate, model) if dt is None else partial(_advance, model, dt)
@@ -50,6 +50,11 @@ def slopes(function: ca.Function, *point: Array) -> Array:
     symbols = [ca.MX.sym("argument", len(part)) for part in point]
     jacobian = ca.jacobian(function(*symbols), ca.vertcat(*symbols))
     return ca.Function("slopes", symbols, [jacobian])(*point).full()
+
+
+def fits_state_space(model: "MomentModel", states: int, outputs: int) -> bool:
+    """Return whether python-control can hold these sizes: it takes a matrix `(1, 0)` for one of `(0, 0)`."""
+    return model.input_size > 0 or 1 not in (states, outputs)
 
 
 def as_system_name(name: str) -> str:

@@ -14,7 +14,7 @@ from momentctl.core.files import PathLike, replacing
 from momentctl.core.progress import progress
 from momentctl.plotting.movie import Movie, Stage
 
-_COLORS = 96
+_COLORS = 160
 _INCHES = 5.6
 _WIDTHS = range(200, 4001)
 
@@ -85,6 +85,10 @@ def _encode(canvas: Any, stage: Stage, shown: list[int], fps: float) -> bytes:
 
     samples = Image.fromarray(np.vstack([render(k) for k in (shown[0], shown[len(shown) // 2], shown[-1])]))
     palette, images = samples.quantize(_COLORS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE), []
+    # Pillow matches colours coarsely, and would paint the background in a near white if there were one.
+    colors = np.reshape(np.array(palette.getpalette()), (-1, 3))
+    colors[colors.min(axis=1) > 244] = 255
+    palette.putpalette(colors.ravel().tolist())
     with progress("Drawing frames", len(shown)) as bar:
         for k in shown:
             images.append(Image.fromarray(render(k)).quantize(palette=palette, dither=Image.Dither.NONE))

@@ -69,7 +69,9 @@ class Stage:
         """Move everything to the time of index `k`, and return the artists to draw."""
         for line, lane, paths in self._moving:
             line.set_data(*self._place(lane, paths(k)))
-        self._clock.set_text(f"t = {self._movie.time[k]:.4g}")
+        time = self._movie.time
+        decimals = max(0, 2 - int(np.floor(np.log10(time[-1] - time[0]))))
+        self._clock.set_text(f"t = {time[k]:.{decimals}f}")
         return [*(line for line, _, _ in self._moving), self._clock]
 
     def _add_goals(self, centroid: Trace | None, covariance: Trace | None, leaders: Trace | None) -> None:

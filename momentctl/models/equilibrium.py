@@ -91,10 +91,11 @@ class Equilibrium:
 def find_equilibrium(model: "MomentModel", start: Array, inputs: ArrayLike | None) -> Equilibrium:
     """Return where the model settles from `start`; or else an equilibrium near it, which may be unstable."""
     held = _as_input(model, inputs)
-    for follow in (True, False):
-        state, moving = _search(model, start, held, follow)
-        if moving is None:
-            return Equilibrium(model, state, held)
+    state, moving = _search(model, start, held, follow=True)
+    if moving is not None:
+        state, moving = _search(model, start, held, follow=False)
+    if moving is None:
+        return Equilibrium(model, state, held)
     raise SolverError(
         f"No equilibrium was found: {model.state_names[moving]} keeps moving. Start nearer to one, "
         "with leaders and inputs that let the leaders rest."

@@ -18,7 +18,7 @@ if files:
     tracks = mc.read_tracks(files[0]).select(axes="xy")
     tracks = tracks.select(role="sheep") if "role" in tracks.extra else tracks
     kept = slice(100 if quick else None)
-    tracks = Tracks(tracks.time[kept] - tracks.time[0], tracks.ids, tracks.positions[..., kept], {})  # From t = 0.
+    tracks = Tracks(tracks.time[kept] - tracks.time[0], tracks.ids, tracks.positions[..., kept], {})
 else:
     t = np.linspace(0, 40, 81)
     course = np.array([60 + 0.8 * t, 20 + 4 * np.sin(t / 6)])

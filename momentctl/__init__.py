@@ -2,10 +2,10 @@
 
 from momentctl import cases
 from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle, solve_vlasov, wasserstein
-from momentctl.analysis import Scenario, estimate_error, monte_carlo, select_model, validate
+from momentctl.analysis import Scenario, error_bound, estimate_error, monte_carlo, select_model, validate
 from momentctl.core.domains import Ball, Box
 from momentctl.core.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
-from momentctl.fit import Projection, Quadrature, reduce
+from momentctl.fit import LogNormLimits, Projection, Quadrature, reduce
 from momentctl.kernels import (
     Centroid,
     Chebyshev,
@@ -18,6 +18,7 @@ from momentctl.kernels import (
     Monomials,
     Share,
 )
+from momentctl.loading import load
 from momentctl.models import MomentModel
 from momentctl.mpc import MPC, closed_loop
 from momentctl.reconstruction import Functional, MaxEntropy, TotalVariation, mass_bounds, reconstruct
@@ -59,6 +60,7 @@ __all__ = [
     "Leaders",
     "Legendre",
     "Limit",
+    "LogNormLimits",
     "MaxEntropy",
     "Mean",
     "MomentModel",
@@ -80,7 +82,9 @@ __all__ = [
     "cases",
     "check_path",
     "closed_loop",
+    "error_bound",
     "estimate_error",
+    "load",
     "mass_bounds",
     "monte_carlo",
     "plan",

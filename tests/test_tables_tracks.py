@@ -31,8 +31,8 @@ def walkers(path):
 
 
 class Spread:
-    def of_agents(self, points):
-        return np.cov(points.T, bias=True)
+    def of_history(self, agents, domain):
+        return np.stack([np.cov(points, bias=True) for points in agents.T], axis=-1)
 
 
 def test_agents_come_and_go_and_only_short_gaps_are_bridged(walkers):

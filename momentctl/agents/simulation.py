@@ -65,7 +65,7 @@ def simulate_agents(
             max_step=drive.max_step(times),
         )
     else:
-        step = step or min(_noisy_step(swarm, swarm.noise), drive.max_step(times))
+        step = step or min(noisy_step(swarm, swarm.noise), drive.max_step(times))
         history = _stochastic_heun(rate, times, start, swarm.noise, len(agents), step, rng)
     positions = history[:size].reshape(*agents.shape, len(times))
     positions = box.wrap(positions.transpose(0, 2, 1)).transpose(0, 2, 1)
@@ -95,7 +95,7 @@ def _stochastic_heun(
     return history
 
 
-def _noisy_step(swarm: "Swarm", noise: Array) -> float:
+def noisy_step(swarm: "Swarm", noise: Array) -> float:
     """Return a tenth of the laws' fastest time scale, or the time to diffuse over 1% of the box if less."""
     box, count = swarm.domain, 2000
     points = box.sample(count)

@@ -11,7 +11,7 @@ from momentctl.agents.response import AgentResponse
 from momentctl.analysis.noisy_reference import noisy_reference
 from momentctl.analysis.reference import Reference, Start, node_reference
 from momentctl.analysis.scenario import accuracy_notes, distances
-from momentctl.analysis.validation import _spread
+from momentctl.analysis.validation import output_spread
 from momentctl.analysis.verdict import OutputError
 from momentctl.core.checks import Array, as_count, as_instance, as_positive, as_times, check_memory
 from momentctl.core.errors import InputError
@@ -203,6 +203,6 @@ def _yardstick(model: MomentModel, output: Output, times: Array, reference: Refe
     """Return the size that `validate` would hold the output's error against, taken from the reference."""
     history, weights = reference.cloud
     equal = history[np.searchsorted(np.cumsum(weights), (np.arange(500) + 0.5) / 500)]
-    spread = _spread(output, AgentResponse(model.domain, times, equal, np.zeros(0), np.zeros(0)))
+    spread = output_spread(output, AgentResponse(model.domain, times, equal, np.zeros(0), np.zeros(0)))
     off = OutputError(output, reference.mean, reference.mean + 1, spread)
     return float(off.error[0] / off.relative[0])

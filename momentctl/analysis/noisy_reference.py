@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from momentctl.agents.drive import Drive
-from momentctl.agents.simulation import _noisy_step
+from momentctl.agents.simulation import noisy_step
 from momentctl.agents.swarm import Swarm
 from momentctl.analysis.candidates import kernels_within
 from momentctl.analysis.reference import Reference, Start
@@ -111,7 +111,7 @@ def _move(
     assert noise is not None
     ends = np.cumsum([0, *map(len, groups)])
     parts = [slice(*ends[k : k + 2]) for k in range(len(groups))]
-    steps = np.ceil(np.diff(times) / min(_noisy_step(swarm, noise), drive.max_step(times)) * (1 - 1e-9))
+    steps = np.ceil(np.diff(times) / min(noisy_step(swarm, noise), drive.max_step(times)) * (1 - 1e-9))
     sampled = np.append(0, np.cumsum(steps)).astype(int)
     grid = np.interp(np.arange(sampled[-1] + 1), sampled, times)
     rate, history = _rate(swarm, grid, parts, drive), [x]

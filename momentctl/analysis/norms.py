@@ -8,7 +8,7 @@ from momentctl.core.checks import Array, as_array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.models.projected import ProjectedModel
-from momentctl.models.residuals import complement, inverse, log_norm, mass_weights
+from momentctl.models.residuals import complement, log_norm, mass_weights
 
 
 class ErrorNorm(Immutable):
@@ -31,7 +31,7 @@ class ErrorNorm(Immutable):
                 mass = None
         self.without_mass = mass is not None
         basis = complement(mass, model.size)
-        self._left, self._right = basis.T @ self.rows, inverse(model.kernels) @ unweight @ basis
+        self._left, self._right = basis.T @ self.rows, model.kernels.inverse_coordinates @ unweight @ basis
 
     def __call__(self, vectors: Array) -> Array:
         """Return the norm along the first axis of `vectors` that are weighted already."""

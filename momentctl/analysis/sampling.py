@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from momentctl.analysis.scenario import Scenario, as_scenarios
-from momentctl.analysis.validation import _as_outputs, validate
+from momentctl.analysis.validation import as_outputs, validate
 from momentctl.core.checks import Array, as_count, as_instance, as_positive, check_memory
 from momentctl.core.errors import InputError
 from momentctl.core.tasks import as_executor, run_tasks
@@ -112,7 +112,7 @@ def monte_carlo(
         executor: Where to run; by default here. The result is the same.
     """
     as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")  # type: ignore[type-abstract]
-    chosen, tolerance = tuple(_as_outputs(model, outputs)), as_positive("tolerance", tolerance)
+    chosen, tolerance = tuple(as_outputs(model, outputs)), as_positive("tolerance", tolerance)
     pool = as_executor(executor)
     if runs is not None and as_count("runs", runs) > MAX_RUNS:
         raise InputError(f"runs must be at most {MAX_RUNS}, got {runs}. Pass fewer.")

@@ -47,7 +47,7 @@ def validate(
     """
     as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")  # type: ignore[type-abstract]
     times, tolerance = as_times(time), as_positive("tolerance", tolerance)
-    chosen = _as_outputs(model, outputs)
+    chosen = as_outputs(model, outputs)
     start = _start(model, times, agents, truth)
     prediction, diverged = _predict(model, times, start, leaders, inputs)
     if truth is None:
@@ -70,7 +70,7 @@ def validate(
     )
 
 
-def _as_outputs(model: MomentModel, outputs: Output | Sequence[Output] | None) -> list[Output]:
+def as_outputs(model: MomentModel, outputs: Output | Sequence[Output] | None) -> list[Output]:
     if outputs is None:
         return [output for output in (Centroid(), Covariance()) if model.kernels.span_error(output) < SPAN_TOLERANCE]
     return [as_output(output) for output in (outputs if isinstance(outputs, Sequence) else [outputs])]
@@ -128,10 +128,10 @@ def _compare(output: Output, truth: AgentResponse, prediction: ModelResponse) ->
     true = truth.measure(output)
     predicted = np.full(true.shape, np.inf)
     predicted[..., : len(prediction.time)] = prediction.measure(output)
-    return OutputError(output, true, predicted, _spread(output, truth))
+    return OutputError(output, true, predicted, output_spread(output, truth))
 
 
-def _spread(output: Output, truth: AgentResponse) -> float:
+def output_spread(output: Output, truth: AgentResponse) -> float:
     """Return by how much the agents' contributions to `output` differ, as a root mean square over the run.
 
     For the centroid that is the crowd's radius, and for the covariance about its own size. Unlike the size of

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from momentctl.core.errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 T = TypeVar("T")
 
 MEMORY_LIMIT = 4 * 2**30

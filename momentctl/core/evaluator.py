@@ -20,10 +20,10 @@ class Evaluator:
         shapes = [function.size_out(i) for i in range(function.n_out())]
         self._outputs = [np.zeros(rows if columns == 1 else (columns, rows)) for rows, columns in shapes]
         for i, array in enumerate(self._inputs):
-            self._buffer.set_arg(i, memoryview(array))
+            self._buffer.set_arg(i, array.data)
         for i, array in enumerate(self._outputs):
             assert function.nnz_out(i) == array.size, "outputs must be dense"
-            self._buffer.set_res(i, memoryview(array.reshape(-1)))
+            self._buffer.set_res(i, array.reshape(-1).data)
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         """Return the outputs, which the next call overwrites."""

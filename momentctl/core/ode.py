@@ -11,6 +11,8 @@ from momentctl.core.errors import SolverError
 from momentctl.core.progress import progress
 
 _ESCAPE = 1e12
+# An integration has stalled if this many steps cover less than a hundredth of its span.
+_PATIENCE = 20_000
 
 
 class DivergenceError(SolverError):
@@ -56,7 +58,7 @@ def solve_ode(
             raise failure(t, "the rate is NaN or infinite")
         return value
 
-    done = 1
+    done, steps, mark = 1, 0, times[0]
     with np.errstate(all="ignore"), progress(subject, times[-1] - times[0]) as bar:
         solver = getattr(integrate, method)(
             checked_rate, times[0], start, times[-1], rtol=1e-13, atol=tolerance * scale, **options
@@ -67,6 +69,13 @@ def solve_ode(
                 raise failure(solver.t, "no step is small enough, as when a rate turns NaN or infinite")
             if not (np.abs(solver.y - start) < escape * scale).all():
                 raise failure(solver.t, "the state blew up or turned NaN")
+            if (steps := steps + 1) % _PATIENCE == 0:
+                if solver.t - mark < 0.01 * (times[-1] - times[0]):
+                    raise SolverError(
+                        f"{subject} stalled at t = {solver.t:.4g}, in steps of {solver.step_size:.1g}. A law that "
+                        "jumps or is very stiff does that: smooth it, or raise tolerance."
+                    )
+                mark = solver.t
             reached = int(np.searchsorted(times, solver.t, side="right"))
             if reached > done:
                 history[:, done:reached] = solver.dense_output()(times[done:reached])

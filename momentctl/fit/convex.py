@@ -14,7 +14,7 @@ from momentctl.fit import interior, splitting
 from momentctl.fit.cones import Band, Spectra
 from momentctl.fit.correction import Axes, Correction, orthonormal_rows, principal_axes, user_rows
 from momentctl.kernels.base import Kernels
-from momentctl.models.residuals import Term, extremal_grid, inverse, mass_weights
+from momentctl.models.residuals import Term, extremal_grid, mass_weights
 
 # The most points, or pairs of points, of a minimax grid, and the fewest on an axis for each one that resolves
 # the kernels.
@@ -142,8 +142,10 @@ def _strictly_inside(correction: Correction, limits: Array, z: Array, symmetric:
 
 def _rounding(term: Term) -> Array:
     """Return by how much rounding in the change of kernels may move each log-norm, `(R,)`."""
-    sizes = np.abs(inverse(term.kernels)).T @ np.tensordot(np.abs(term.kernels.coordinates), np.abs(term.tensor), 1)
-    sizes = sizes if term.other is None else sizes @ np.abs(inverse(term.other))
+    sizes = np.abs(term.kernels.inverse_coordinates).T @ np.tensordot(
+        np.abs(term.kernels.coordinates), np.abs(term.tensor), 1
+    )
+    sizes = sizes if term.other is None else sizes @ np.abs(term.other.inverse_coordinates)
     sizes = sizes + sizes.transpose(0, 2, 1) if term.name == "interaction" else sizes
     return 4 * np.finfo(float).eps * np.linalg.norm(sizes, axis=(0, 1))
 

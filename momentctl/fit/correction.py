@@ -7,7 +7,7 @@ import numpy as np
 from momentctl.core.checks import Array
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
-from momentctl.models.residuals import Term, complement, inverse, log_norm, mass_weights
+from momentctl.models.residuals import Term, complement, log_norm, mass_weights
 
 
 class Axes(NamedTuple):
@@ -53,7 +53,7 @@ def orthonormal_rows(kernels: Kernels) -> Axes:
 def user_rows(kernels: Kernels) -> Axes:
     """Return the same, each of size 1 in the user's kernels, and one kernel alone wherever that is possible."""
     free = complement(mass_weights(kernels), kernels.size)
-    return Axes(inverse(kernels) @ free, free)
+    return Axes(kernels.inverse_coordinates @ free, free)
 
 
 class Correction(Immutable):

@@ -37,9 +37,12 @@ def least_squares(
         previous = project(counts[0])
         for grids[name] in counts[1:]:
             current = project(grids[name])
-            changes[name] = float(np.linalg.norm(current - previous) / max(np.linalg.norm(current), 1e-12))
+            changes[name] = float(np.linalg.norm(current - previous) / (np.linalg.norm(current) + 1e-12))
             previous = current
-            if changes[name] <= (tolerance if grids[name] ** d > _CHEAP_POINTS else min(tolerance, 1e-8)):
+            # Grids that are both too coarse to meet a law of short range agree on zero.
+            if current.any() and changes[name] <= (
+                tolerance if grids[name] ** d > _CHEAP_POINTS else min(tolerance, 1e-8)
+            ):
                 break
         return previous
 
@@ -76,7 +79,7 @@ def least_squares(
 
         converge("leader_field", single(along), _MOST_FIELD_POINTS)
         tensors["field_points"], tensors["field_projector"] = agents.projector(kernels, grids["leader_field"])
-    return Coefficients(**_conserving_mass(tensors, kernels)), grids, changes
+    return Coefficients(**tensors), grids, changes
 
 
 def generator(swarm: Swarm, kernels: Kernels, points: Array) -> Array:
@@ -117,21 +120,6 @@ def _counts(resolution: int, most: int) -> Iterator[int]:
         yield count
         count += max(2, count // 2)
     yield most
-
-
-def _conserving_mass(tensors: dict[str, Array], kernels: Kernels) -> dict[str, Array]:
-    """Remove the rounding errors by which the total mass would drift."""
-    if (c := kernels.constant) is None:
-        return tensors
-    keep = np.eye(len(c)) - np.outer(c, c) / (c @ c)
-    rates = {
-        name: axis
-        for name, axis in (("drift", 0), ("common", 0), ("interaction", 0), ("leaders", 1))
-        if name in tensors
-    }
-    return tensors | {
-        name: np.moveaxis(np.tensordot(keep, tensors[name], (1, axis)), 0, axis) for name, axis in rates.items()
-    }
 
 
 def _check_size(swarm: Swarm, kernels: Kernels, leader_kernels: Kernels) -> None:

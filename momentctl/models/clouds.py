@@ -20,7 +20,8 @@ def cluster(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
     rows = rows - mean[:, None]
     lengths = np.einsum("in,in->n", rows, rows)
     # Seeds by quantiles of the weighted squared distance, which spreads them as k-means++ does at random.
-    seeds, distances = [], lengths + lengths.mean() + 1e-300
+    seeds: list[int] = []
+    distances = lengths + lengths.mean() + 1e-300
     for k in range(count):
         cumulative = np.cumsum(weights * distances)
         if cumulative[-1] <= 1e-14 * (weights @ lengths) and seeds:

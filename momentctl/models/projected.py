@@ -14,7 +14,7 @@ from momentctl.core.immutable import read_only
 from momentctl.kernels.base import Kernels
 from momentctl.models.coefficients import Coefficients, FitReport
 from momentctl.models.model import Closure, MomentModel, Parts
-from momentctl.models.residuals import Term, inverse, largest_residuals, terms
+from momentctl.models.residuals import Term, largest_residuals, terms
 
 
 class ProjectedModel(MomentModel):
@@ -45,7 +45,7 @@ class ProjectedModel(MomentModel):
     def B(self) -> Array:
         """The interaction, `(M, M, M)`: it adds mᵀ B[k] m to ṁₖ, with B[k, l, j] the factor of φₗ(x) φⱼ(y)."""
         half = self._in_kernels(self.coefficients.interaction, (self.size,) * 3)
-        return read_only(inverse(self.kernels).T @ half)
+        return read_only(self.kernels.inverse_coordinates.T @ half)
 
     @cached_property
     def Gamma(self) -> Array:
@@ -53,7 +53,7 @@ class ProjectedModel(MomentModel):
         tensor = self.coefficients.leaders
         shape = (self.size, self.leader_kernels.size, self.size)
         inner = self._in_kernels(None if tensor is None else tensor.transpose(1, 0, 2), shape)
-        return read_only((inverse(self.leader_kernels).T @ inner).transpose(1, 0, 2))
+        return read_only((self.leader_kernels.inverse_coordinates.T @ inner).transpose(1, 0, 2))
 
     @cached_property
     def Lambda(self) -> Array:
@@ -115,7 +115,7 @@ class ProjectedModel(MomentModel):
         """Change the first axis (a rate) and the last (a moment) of `tensor` to the user's kernels."""
         if tensor is None:
             return read_only(np.zeros(shape))
-        return read_only(np.tensordot(self.kernels.coordinates, tensor, axes=1) @ inverse(self.kernels))
+        return read_only(np.tensordot(self.kernels.coordinates, tensor, axes=1) @ self.kernels.inverse_coordinates)
 
     @cached_property
     def _field_gradient(self) -> Array:
@@ -123,10 +123,9 @@ class ProjectedModel(MomentModel):
 
     @cached_property
     def _constants(self) -> dict[str, ca.MX]:
-        """Each tensor as the matrix whose transpose, times a vector, gives a flat matrix.
+        """Each tensor as the matrix that, times a vector, gives a flat matrix.
 
-        Products keep that form because CasADi's inner loop then runs along memory; expanding them into
-        scalar expressions would cost minutes.
+        They stay matrix products, as expanding them into scalar expressions would cost minutes.
         """
         tensors, m = self.coefficients, self.size
         matrices: dict[str, Array] = {}
@@ -140,11 +139,11 @@ class ProjectedModel(MomentModel):
             common = np.einsum("kil,iu->ulk", tensors.common, self.swarm.input_matrix)
             matrices["common"] = common.reshape(-1, m * m)
             matrices["common_by_moment"] = common.transpose(1, 0, 2).reshape(m, -1)
-        return {name: ca.MX(ca.DM(matrix)) for name, matrix in matrices.items()}
+        return {name: ca.MX(ca.DM(matrix.T)) for name, matrix in matrices.items()}
 
     def _contract(self, name: str, vector: Any) -> Any:
         """Return the tensor `name` contracted with `vector`, as a matrix of M rows."""
-        return ca.reshape(vector.T @ self._constants[name], self.size, -1)
+        return ca.reshape(self._constants[name] @ vector, self.size, -1)
 
     def _leader_basis(self, positions: Any) -> tuple[Any, Any]:
         """Return Σⱼ ξ(yⱼ) and its Jacobian in the flat positions."""

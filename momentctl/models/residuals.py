@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
@@ -61,8 +60,8 @@ class Term(NamedTuple):
 
     def matrices(self) -> Array:
         """Return the matrices that limits apply to, in the user's kernels, `(R, M, M)`: A, B̃ₗ, Γᵣ or Λᵢ."""
-        tensor = inverse(self.kernels).T @ np.tensordot(self.kernels.coordinates, self.tensor, axes=1)
-        tensor = tensor if self.other is None else tensor @ inverse(self.other)
+        tensor = self.kernels.inverse_coordinates.T @ np.tensordot(self.kernels.coordinates, self.tensor, axes=1)
+        tensor = tensor if self.other is None else tensor @ self.other.inverse_coordinates
         return (tensor + tensor.transpose(0, 2, 1) if self.name == "interaction" else tensor).transpose(2, 0, 1)
 
     def log_norms(self) -> Array:
@@ -158,7 +157,7 @@ def mass_weights(kernels: Kernels) -> Array | None:
     varying = np.linalg.norm(matrix - np.outer(matrix @ constant, constant), axis=1) / np.linalg.norm(matrix, axis=1)
     if varying.min() < 1e-7:
         return np.eye(kernels.size)[varying.argmin()]
-    weights = inverse(kernels).T @ constant
+    weights = kernels.inverse_coordinates.T @ constant
     weights[np.abs(weights) < 1e-11 * np.abs(weights).max()] = 0
     return weights / np.linalg.norm(weights)
 
@@ -170,8 +169,3 @@ def complement(vector: Array | None, size: int) -> Array:
     pivot = int(np.abs(vector).argmax())
     mirror = vector / np.linalg.norm(vector) * np.sign(vector[pivot]) + np.eye(size)[pivot]
     return np.delete(np.eye(size) - np.outer(mirror, mirror) / mirror[pivot], pivot, axis=1)
-
-
-def inverse(kernels: Kernels) -> Array:
-    """Return the matrix `(M, M)` that turns `kernels` into their orthonormal form."""
-    return solve_triangular(kernels.coordinates, np.eye(kernels.size), lower=True)

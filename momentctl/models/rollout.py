@@ -25,6 +25,26 @@ _GAMMA = 1 - 0.5**0.5
 _HALVINGS = 10
 _LONGEST_SOURCE = 2e7
 
+# z += x y (or xᵀ y) by columns, as CasADi generates it, but in loops that the compiler can vectorise.
+_PRODUCT = """
+static inline __attribute__((always_inline)) void dense_product(const double *restrict x, int rows, int columns,
+    const double *restrict y, int count, double *restrict z, int transposed) {
+  if (transposed || rows == 1) {
+    const int inner = transposed ? rows : columns, outer = transposed ? columns : 1;
+    for (int j = 0; j < count; j++) for (int i = 0; i < outer; i++) {
+      double sum = 0;
+      for (int k = 0; k < inner; k++) sum += x[k + i * inner] * y[k + j * inner];
+      z[i + j * outer] += sum;
+    }
+  } else for (int j = 0; j < count; j++, y += columns, z += rows) {
+    int k = 0;
+    for (const double *a = x; k + 4 <= columns; k += 4, a += 4 * rows) for (int i = 0; i < rows; i++)
+      z[i] += a[i] * y[k] + a[i + rows] * y[k + 1] + a[i + 2 * rows] * y[k + 2] + a[i + 3 * rows] * y[k + 3];
+    for (; k < columns; k++) for (int i = 0; i < rows; i++) z[i] += x[i + k * rows] * y[k];
+  }
+}
+"""
+
 
 class Rollout:
     """Rolls `model` out over `steps` held inputs of `checks` intervals each. Its results are overwritten.
@@ -62,7 +82,7 @@ class Rollout:
         if done < len(self.states) - 1:
             when = time + h * done
             raise DivergenceError(
-                f"The model's prediction diverged at t = {when:.4g}. Check the model with validate, or shorten the horizon.",
+                f"The model's prediction diverged at t = {when:.4g}. Check it with validate, or look less far.",
                 when,
             )
 
@@ -117,11 +137,12 @@ def compile_rollout(model: "MomentModel") -> ctypes.CDLL | None:
         "HALVINGS": _HALVINGS,
         "POINTERS": max(max(f.sz_arg(), f.sz_res()) for f in model.flow),
     }
-    source = generator.dump() + "".join(f"\n#define {name} {size}" for name, size in sizes.items())
+    source = _PRODUCT + generator.dump().replace("  casadi_mtimes_dense(", "  dense_product(")
+    source += "".join(f"\n#define {name} {size}" for name, size in sizes.items())
     driver = files(__package__).joinpath("rollout.c").read_text(encoding="utf-8")
     library = compile_library(f"{source}\n{driver}") if len(source) < _LONGEST_SOURCE else None
     if library is not None:
-        library.rollout.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_double] + [ctypes.c_void_p] * 6
+        library.rollout.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_double, *[ctypes.c_void_p] * 6)
     return library
 
 

@@ -13,7 +13,7 @@ from momentctl.kernels.base import Kernels
 from momentctl.models.archive import Record, Tree
 from momentctl.models.coefficients import Coefficients, FitReport
 from momentctl.models.projected import ProjectedModel
-from momentctl.models.residuals import LAWS, inverse
+from momentctl.models.residuals import LAWS
 from momentctl.models.stored_outputs import kernels_tree, read_kernels
 
 _MATRICES = {"drift": "A", "interaction": "B", "leaders": "Gamma", "common": "Lambda"}
@@ -107,8 +107,8 @@ def _rounding(model: ProjectedModel, term: str) -> Array | float:
         return 0.0
     gains = {
         "k": np.abs(model.kernels.coordinates).sum(axis=1),
-        "m": np.abs(inverse(model.kernels)).sum(axis=0),
-        "r": np.abs(inverse(model.leader_kernels)).sum(axis=0),
+        "m": np.abs(model.kernels.inverse_coordinates).sum(axis=0),
+        "r": np.abs(model.leader_kernels.inverse_coordinates).sum(axis=0),
         ".": np.ones(model.domain.dimension),
     }
     return _ROUNDING * np.abs(tensor).max() * reduce(np.multiply.outer, [gains[role] for role in _AXES[term]])

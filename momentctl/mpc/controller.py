@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
-from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_number, as_points, as_positive
+from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_number, as_positive
 from momentctl.core.errors import InputError, SolverError
-from momentctl.core.evaluator import Evaluator
 from momentctl.core.ode import DivergenceError
-from momentctl.models.model import SPAN_TOLERANCE, MomentModel
+from momentctl.core.threads import OneThread
+from momentctl.models.model import MomentModel
 from momentctl.mpc import block
-from momentctl.mpc.step import Prediction, Step
+from momentctl.mpc.measurement import Measurement, Sensor
+from momentctl.mpc.step import Prediction, Step, predict
 from momentctl.trajectory.collocation import Collocation
+from momentctl.trajectory.conditions import TOLERANCE
 from momentctl.trajectory.constraints import Constraint
 from momentctl.trajectory.gauss_newton import GaussNewton
 from momentctl.trajectory.goals import Goal
@@ -23,7 +24,7 @@ from momentctl.trajectory.objective import Objective, as_list
 from momentctl.trajectory.problem import Problem, Solution, Task
 
 _FIRST_ITERATIONS = 8
-_RESCUE_ITERATIONS = 40
+_RESCUE_ITERATIONS = 30
 
 
 class _Memory(NamedTuple):
@@ -78,19 +79,19 @@ class MPC:
         self._problem = Problem(
             model, [goal.output for goal in goals], as_list(constraints), as_count("horizon", horizon)
         )
-        self._aim(objective)
-        outputs = self._problem.conditions.outputs
-        self._unspanned = [output for output in outputs if model.kernels.span_error(output) > SPAN_TOLERANCE]
         self._memory: _Memory | None = None
+        self._aim(objective)
+        self._margins = self._problem.receding_margins()
         self._build()
 
     def _build(self) -> None:
         self._newton = GaussNewton(self._problem)
         self._ipopt = Collocation(self._problem, pieces=2) if self._solver == "ipopt" else None
-        self._observe, self._threads = Evaluator(self._problem.observe), ThreadpoolController()
+        self._sensor, self._one_thread = Sensor(self._problem), OneThread()
 
     def _aim(self, objective: Objective) -> None:
-        roots = objective.roots(self.horizon, [self.horizon] * len(objective.goals))
+        roots = objective.roots(self.horizon, [np.linspace(0, 1, self.horizon + 1)[1:] ** 2] * len(objective.goals))
+        objective.targets(np.array([self.dt if self._memory is None else self._memory.time]))
         self._objective, self._roots = objective, roots
 
     @property
@@ -137,11 +138,8 @@ class MPC:
     ) -> None:
         """Change the `reference` or the `weight` of `goal` (a goal or its index), or the `effort`, at no cost."""
         goals = list(self.goals)
-        found = [
-            k
-            for k, own in enumerate(goals)
-            if (k == goal if isinstance(goal, int) else own.output is getattr(goal, "output", None))
-        ]
+        output = getattr(goal, "output", None)
+        found = [k for k, own in enumerate(goals) if k == goal or (own.output is output and type(own) is type(goal))]
         if len(found) != 1:
             raise InputError(f"goal must name one of {goals}, got {goal!r}. Pass its index.")
         old = goals[found[0]]
@@ -170,24 +168,27 @@ class MPC:
         began, t = perf_counter(), as_number("t", t)
         memory = self._memory if self._memory is not None and t > self._memory.time else None
         shift = 0 if memory is None else round((t - memory.prediction.time[0]) / self.dt)
-        with self._threads.limit(limits=1, user_api="blas"):
-            state, seen, outside, mismatch = self._measure(memory, shift, agents, moments, leaders, weights)
-            task = self._task(t, state, seen, memory, shift)
+        node = min(shift, self.horizon) * self._problem.checks
+        expected = None if memory is None else memory.prediction.leader_states[:, :, node]
+        with self._one_thread():
+            seen = self._sensor.read(agents, moments, leaders, weights, expected)
+            task, failure = self._task(t, seen, memory, shift), ""
             try:
                 solution = self._solve(task, memory, shift)
+                memory = _Memory(
+                    solution, predict(self._problem, task, solution), task.offsets[-1], t, solution.inputs[0]
+                )
             except SolverError as error:
                 if self._on_failure == "raise" or memory is None or shift >= self.horizon:
                     raise
                 memory, failure = memory._replace(time=t, applied=memory.solution.inputs[shift]), str(error)
-            else:
-                memory, failure = (
-                    _Memory(solution, self._predict(task, solution), task.offsets[-1], t, solution.inputs[0]),
-                    "",
-                )
-        self._memory, status = memory, "fallback" if failure else "solved"
-        return Step(
-            t, memory.applied.copy(), status, failure, memory.prediction, outside, mismatch, perf_counter() - began
-        )
+        status = "fallback" if failure else "solved"
+        if not failure and self._problem.checks > 1:
+            conditions = self._problem.conditions
+            if broken := conditions.worst(np.array([t]), conditions.at_instants(seen.observed[None])):
+                status, failure = "violated", f"{broken.constraint} is already broken, by {broken.amount:.3g}."
+        self._memory, seconds = memory, perf_counter() - began
+        return Step(t, memory.applied.copy(), status, failure, memory.prediction, seen.outside, seen.mismatch, seconds)
 
     def to_control(self, *, agents: int | None = None, leader_states: bool = False, name: str = "mpc") -> Any:
         """Return a discrete-time block for `control.interconnect` that acts as calling `step` at each sample does.
@@ -198,85 +199,45 @@ class MPC:
         """
         return block.to_control(self, agents, leader_states, name)
 
-    def _measure(
-        self, memory: _Memory | None, shift: int, agents: Any, moments: Any, leaders: Any, weights: Any
-    ) -> tuple[Array, Array, int, float]:
-        """Return the model's state, the observed vector, the number of agents outside, and the mismatch."""
-        model, box, conditions, outside = self.model, self.model.domain, self._problem.conditions, 0
-        node = min(shift, self.horizon) * self._problem.checks
-        leaders = model.swarm.team.as_states(
-            leaders, None if memory is None else memory.prediction.leader_states[:, :, node]
-        )
-        if memory is None and len(leaders):
-            box.inside("leaders", leaders[:, : box.dimension])
-        inside = None
-        if agents is not None:
-            inside = agents = (
-                box.inside("agents", agents) if memory is None else as_points("agents", agents, box.dimension)
-            )
-            if outside := int(np.count_nonzero(box.excess(agents))):
-                inside = np.clip(box.wrap(agents), box.lower, box.upper)
-        closure = model.close(inside, moments, weights, project=True)
-        state = np.concatenate([closure.population, leaders.ravel(), closure.constants])
-        seen = self._observe(state)[0].copy()
-        for output in () if agents is None else conditions.outputs if outside else self._unspanned:
-            seen[conditions.entries(output)] = output.of_history(box.wrap(agents)[:, :, None], box, weights).ravel()
-        return state, seen, outside, closure.mismatch
-
-    def _task(self, t: float, state: Array, seen: Array, memory: _Memory | None, shift: int) -> Task:
+    def _task(self, t: float, seen: Measurement, memory: _Memory | None, shift: int) -> Task:
         problem, objective = self._problem, self._objective
-        at_start = seen - self._observe(state)[0]
-        offset = at_start if memory is None else memory.offset
-        if memory is not None and shift == 1 and abs(t - memory.prediction.time[0] - self.dt) < 0.2 * self.dt:
-            offset = offset + self._gain * (seen - memory.solution.observed[problem.checks])
+        offset = seen.offset if memory is None else memory.offset
+        if memory is not None and abs(t - memory.prediction.time[0] - self.dt) < 0.2 * self.dt:
+            offset = offset + self._gain * (seen.observed - memory.solution.observed[problem.checks])
             offset[problem.conditions.output_size :] = 0
         offsets = np.repeat(offset[None], problem.intervals + 1, axis=0)
-        offsets[0] = at_start
+        offsets[0] = seen.offset
         references = objective.targets(t + self.dt * np.arange(1, self.horizon + 1))
         previous = np.zeros(self.model.input_size) if memory is None else memory.applied
         penalties = objective.effort, objective.smoothness
-        return Task(
-            state, t, self.dt, references, self._roots, *penalties, previous, offsets, problem.conditions.margins
-        )
+        return Task(seen.state, t, self.dt, references, self._roots, *penalties, previous, offsets, self._margins)
 
     def _solve(self, task: Task, memory: _Memory | None, shift: int) -> Solution:
-        conditions, newton, times = self._problem.conditions, self._newton, task.nodes()[1:]
-        guess = self._problem.admissible(np.zeros((self.horizon, self.model.input_size)), task.previous, self.dt)
+        conditions, newton = self._problem.conditions, self._newton
+        rest = self._problem.admissible(np.zeros((self.horizon, self.model.input_size)), task.previous, self.dt)
         try:
             if memory is None:
-                solution = newton.converge(task, guess, _FIRST_ITERATIONS)
+                solution = newton.converge(task, rest, _FIRST_ITERATIONS)
             else:
                 ahead = np.minimum(np.arange(self.horizon) + shift, self.horizon - 1)
                 solution = newton.iterate(task, memory.solution.inputs[ahead])
+            if conditions.broken(solution.rows) > TOLERANCE:
+                solution = newton.converge(task, solution.inputs, _RESCUE_ITERATIONS, until_feasible=True)
+            stuck = conditions.broken(solution.rows) > TOLERANCE
         except DivergenceError:
-            solution = newton.converge(task, guess, _RESCUE_ITERATIONS)
-        if conditions.worst(times, solution.rows):
-            solution = newton.converge(task, solution.inputs, _RESCUE_ITERATIONS)
+            stuck = True
+        if stuck:
+            # The last plan has led to a dead end, which leaders that come to rest may still avoid.
+            solution = newton.converge(task, rest, _RESCUE_ITERATIONS)
         if self._ipopt is not None:
-            solution = self._ipopt.solve(task, solution)
-        if error := conditions.worst(times, solution.rows):
+            solution = self._ipopt.solve(task, newton.converge(task, solution.inputs, _RESCUE_ITERATIONS))
+        if error := conditions.worst(task.nodes()[1:], solution.rows):
             raise error
         return solution
 
-    def _predict(self, task: Task, solution: Solution) -> Prediction:
-        states = np.repeat(task.start[:, None], len(solution.states), axis=1)
-        states[: self._problem.moving] = solution.states.T
-        held = np.minimum(np.arange(len(solution.states)) // self._problem.checks, self.horizon - 1)
-        return Prediction(
-            self.model,
-            task.nodes(),
-            states,
-            solution.inputs[held].T,
-            self._problem.conditions,
-            solution.observed.T.copy(),
-        )
-
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_newton", "_ipopt", "_observe", "_threads")
-        }
+        rebuilt = ("_newton", "_ipopt", "_sensor", "_one_thread")
+        return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

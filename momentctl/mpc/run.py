@@ -29,7 +29,7 @@ class Run(AgentResponse):
     Attributes:
         traces: For each goal, its `name`, its output on the agents (`values`) and its `reference`.
         obstacles: The regions that were to be avoided.
-        status: Of each step: "solved" or "fallback".
+        status: Of each step: "solved", "violated" or "fallback", as in `Step`.
         step_times: The seconds that each step took, `(S,)`.
         predicted_leaders: The leaders' positions over each step's horizon, `(count, d, H, S)`.
         predicted_centroid: The centroid over each step's horizon, `(d, H, S)`, if a goal or constraint used it.
@@ -50,7 +50,8 @@ class Run(AgentResponse):
         late = self.time >= after - 1e-9
         if goal not in range(len(self.traces)) or not late.any():
             raise InputError(
-                f"goal must be below {len(self.traces)} and after at most {self.time[-1]:g}, got {goal} and {after}. Lower them."
+                f"goal must be below {len(self.traces)} and after at most {self.time[-1]:g}, got {goal} and "
+                f"{after}. Lower them."
             )
         _, values, reference = self.traces[goal]
         errors, sizes = (
@@ -95,7 +96,8 @@ class Run(AgentResponse):
     def __repr__(self) -> str:
         half = self.time[-1] / 2
         lines = [
-            f"Run({len(self.agents)} agents, {len(self.leaders)} leaders, {len(self.status)} steps to t = {self.time[-1]:g})"
+            f"Run({len(self.agents)} agents, {len(self.leaders)} leaders, {len(self.status)} steps to "
+            f"t = {self.time[-1]:g})"
         ]
         lines += [
             f"  {trace.name}: RMS error {self.rms(k, after=half):.3g} in the second half"
@@ -106,6 +108,8 @@ class Run(AgentResponse):
         )
         if failed := self.status.count("fallback"):
             lines.append(f"  {failed} steps FAILED and fell back on an earlier plan")
+        if violated := self.status.count("violated"):
+            lines.append(f"  at {violated} steps the agents BROKE a hard constraint")
         if self.outside.any():
             lines.append(f"  up to {self.outside.max():.1%} of the agents were outside the domain")
         return "\n".join(lines)

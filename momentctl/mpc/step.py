@@ -9,7 +9,8 @@ from momentctl.core.checks import Array
 from momentctl.core.tracing import point_text
 from momentctl.kernels.outputs import Output
 from momentctl.models.response import ModelResponse
-from momentctl.trajectory.problem import Conditions
+from momentctl.trajectory.conditions import Conditions
+from momentctl.trajectory.problem import Problem, Solution, Task
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,14 @@ class Prediction(ModelResponse):
         return self.observed[entries].reshape(*output.shape(self.model.domain), -1)
 
 
+def predict(problem: Problem, task: Task, solution: Solution) -> Prediction:
+    """Return `solution` as a response of the model."""
+    states = np.repeat(task.start[:, None], len(solution.states), axis=1)
+    states[: problem.moving] = solution.states.T
+    held = solution.inputs[np.minimum(np.arange(len(solution.states)) // problem.checks, problem.steps - 1)]
+    return Prediction(problem.model, task.nodes(), states, held.T, problem.conditions, solution.observed.T.copy())
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Step:
     """One decision.
@@ -33,8 +42,9 @@ class Step:
     Attributes:
         time: When it was made.
         input: What to apply until the next step, `(inputs,)`.
-        status: "solved", or "fallback" if the solve failed and `input` comes from the last good plan.
-        failure: Why it failed, or "".
+        status: "solved"; "violated" if it was solved but the measured population already breaks a hard
+            constraint; or "fallback" if the solve failed and `input` comes from the last good plan.
+        failure: What is wrong, or "".
         prediction: The plan that `input` is part of.
         outside: How many of the agents seen were outside the domain, where the model knows nothing.
         mismatch: How far the model's state is from the moments measured, relatively; large for impossible ones.

@@ -19,8 +19,8 @@ def read_run(record: Record) -> Run:
     response = read_response(record)
     d, steps = response.domain.dimension, len(response.time) - 1
     status = tuple(record.array("status", (steps,), "U").tolist())
-    if not {"solved", "fallback"}.issuperset(status):
-        raise record.fault("status", "hold 'solved' or 'fallback'")
+    if not {"solved", "violated", "fallback"}.issuperset(status):
+        raise record.fault("status", "hold 'solved', 'violated' or 'fallback'")
     leaders, centroid = record.floats("predicted_leaders", len(response.leaders), d, None, steps), None
     if "predicted_centroid" in record:
         centroid = record.floats("predicted_centroid", d, leaders.shape[2], steps)

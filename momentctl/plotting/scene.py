@@ -42,7 +42,7 @@ def plot_scene(
         for j, path in enumerate(paths[:, pair]):
             ax.plot(*path, color="C3", lw=1, marker="*", ms=11, markevery=[-1], label=None if j else "leaders")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper left", fontsize="small")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", frameon=False)
     return ax
 
 

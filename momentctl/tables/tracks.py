@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from momentctl.core.checks import Array, as_number, as_positive
+from momentctl.core.domains import Box
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable, read_only
 from momentctl.tables.names import axis_names, fold
@@ -74,13 +75,16 @@ class Tracks(Immutable):
 
     def measure(self, output: Any, *, max_gap: float | None = None) -> Array:
         """Return `output` of the agents `at` each sample time, with time last; NaN where none is present."""
-        if not callable(getattr(output, "of_agents", None)) or isinstance(output, type):
+        if not callable(getattr(output, "of_history", None)) or isinstance(output, type):
             raise InputError(f"output must be an output or kernels, got {output!r}. Pass one such as Centroid().")
-        values = {
-            k: np.asarray(output.of_agents(points), float)
-            for k, t in enumerate(self.time)
-            if len(points := self.at(t, max_gap=max_gap))
-        }
+        snapshots = {k: points for k, t in enumerate(self.time) if len(points := self.at(t, max_gap=max_gap))}
+        values: dict[int, Array] = {}
+        if snapshots:
+            around = Box(np.nanmin(self.positions, axis=(0, 2)) - 1, np.nanmax(self.positions, axis=(0, 2)) + 1)
+            for count in {len(points) for points in snapshots.values()}:
+                alike = {k: points for k, points in snapshots.items() if len(points) == count}
+                history = output.of_history(np.stack(list(alike.values()), axis=-1), around)
+                values.update(zip(alike, np.moveaxis(history, -1, 0), strict=True))
         if not values:
             raise InputError("measure needs at least one recorded position, got none. Select other agents.")
         nobody = np.full_like(next(iter(values.values())), np.nan)

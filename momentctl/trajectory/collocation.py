@@ -23,8 +23,7 @@ _OPTIONS = {
     "ipopt": {
         "print_level": 0,
         "sb": "yes",
-        "max_iter": 150,
-        "tol": 1e-6,
+        "tol": 1e-5,
         "acceptable_tol": 1e-3,
         "acceptable_iter": 5,
         "mu_init": 1e-5,
@@ -46,7 +45,7 @@ class Collocation:
     All variables are centred and scaled by the guess, so that units and origins do not matter.
     """
 
-    def __init__(self, problem: Problem, pieces: int) -> None:
+    def __init__(self, problem: Problem, pieces: int, iterations: int = 300) -> None:
         self.problem, self._pieces = problem, pieces
         n, m, conditions = problem.moving, problem.model.input_size, problem.conditions
         shapes = {
@@ -59,7 +58,7 @@ class Collocation:
         ends = np.cumsum([0, *(rows * columns for rows, columns in shapes.values())])
         self._at = {name: np.arange(*ends[k : k + 2]).reshape(shape) for k, (name, shape) in enumerate(shapes.items())}
         self._size = int(ends[-1])
-        self._build()
+        self._build(iterations)
 
     def solve(self, task: Task, guess: Solution, least_time: float = 0.0) -> Solution:
         """Return the optimum nearest to `guess`.
@@ -86,12 +85,12 @@ class Collocation:
         unit = (guess.cost + least_time * guess.dt / task.dt) or 1.0
         each = np.ones(guess.inputs.shape)
         weights = [task.effort * each, task.smoothness * each, task.pull * each, task.anchor * each]
-        parameters = {
+        parameters: dict[str, Any] = {
             "center": center,
             "scale": scale,
             "constants": task.start[problem.moving :],
             "offsets": task.offsets,
-            "margins": task.margins,
+            "margins": np.broadcast_to(task.margins, guess.rows.shape),
             "goals": np.hstack([task.references, task.roots.reshape(problem.steps, -1), *weights]),
             "factors": [unit, least_time / task.dt],
         }
@@ -122,7 +121,7 @@ class Collocation:
             vector[where] = part
         return vector
 
-    def _build(self) -> None:
+    def _build(self, iterations: int) -> None:
         problem, at, conditions = self.problem, self._at, self.problem.conditions
         (n, m), q, r = (problem.moving, problem.model.input_size), len(conditions.labels), len(problem.tracked)
         shapes = {
@@ -130,7 +129,7 @@ class Collocation:
             "scale": (self._size, 1),
             "constants": (problem.model.state_size - n, 1),
             "offsets": (conditions.size, problem.intervals + 1),
-            "margins": (q, 1),
+            "margins": (q, problem.intervals),
             "goals": (r + r * r + 4 * m, problem.steps),
             "factors": (2, 1),
         }
@@ -175,4 +174,6 @@ class Collocation:
         row_scale = p["scale"][np.concatenate([part.ravel() for part in like]).tolist()]
         self._upper = np.where(np.arange(row_scale.numel()) < equalities, 0, np.inf)
         scaling = Scaling(p["center"], p["scale"], row_scale)
-        self._solver = assemble(parameters, scaling, costs, rows, sparse.vstack(linear), _OPTIONS)
+        self._solver = assemble(
+            parameters, scaling, costs, rows, sparse.vstack(linear), _OPTIONS | {"ipopt.max_iter": iterations}
+        )

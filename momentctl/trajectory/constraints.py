@@ -48,6 +48,8 @@ class Constraint(Immutable, ABC):
     """`soft` is false for a constraint that must hold; else each step pays `soft`·violation² (True is 100)."""
 
     outputs: tuple[Output, ...] = ()
+    reserve = 0.0
+    """The room, in scales, that a controller leaves on the followers' rows against surprises."""
 
     def __init__(self, soft: bool | float) -> None:
         self.soft = _SOFT_WEIGHT * bool(soft) if isinstance(soft, bool | np.bool_) else as_positive("soft", soft)
@@ -75,6 +77,8 @@ class Avoid(Constraint):
             and "normal" the normal quantile. For p = 0.01 they are 9.9, 3.6 and 2.3.
         soft: False, True or the weight of a squared violation.
     """
+
+    reserve = 0.02
 
     def __init__(
         self,
@@ -202,7 +206,7 @@ class LeaderLimits(Constraint):
             for j in range(team.count):
                 yield from _between(states[:, j], lower, upper, [f"The domain for leader {j}"] * len(lower), sizes)
                 names = [f"The limit on state {i} of leader {j}" for i in range(team.states)]
-                yield from _between(states[:, j], *team.state_limits, names, sizes)
+                yield from _between(states[:, j], team.state_limits[0], team.state_limits[1], names, sizes)
 
 
 def obstacles(constraints: Sequence[Constraint]) -> tuple[Region, ...]:

@@ -57,7 +57,7 @@ class Goal(Immutable):
 
     def __init__(self, output: Signal, reference: Any, weight: ArrayLike | None) -> None:
         self.output = as_signal(output)
-        self.reference = deepcopy(reference) if isinstance(reference, list | tuple) else reference
+        self.reference: Any = deepcopy(reference) if isinstance(reference, list | tuple) else reference
         self.weight = None if weight is None else as_array("weight", weight)
 
     def bind(self, swarm: Swarm) -> Reference:
@@ -67,9 +67,11 @@ class Goal(Immutable):
             source = source.value(as_output(self.output), swarm.domain)
         elif hasattr(source, "measure") and isinstance(self.output, Output):
             run = getattr(source, "replay", source)
-            source = (run.time, run.measure(self.output))
+            source = (run.time - run.time[0], run.measure(self.output))
         elif hasattr(source, "measure") and not callable(source):
-            source = source.path() if hasattr(source, "path") else (source.time, source.leaders)
+            path = source.path() if hasattr(source, "path") else None
+            positions = source.leaders if path is None else np.stack([path(t) for t in source.time], axis=-1)
+            source = (source.time - source.time[0], positions)
         return Reference(name, source, signal_shape(self.output, swarm))
 
     def root(self, shape: tuple[int, ...]) -> Array:
@@ -102,7 +104,8 @@ class Track(Goal):
     Args:
         output: An output, kernels, or `LeaderPositions()`.
         reference: A constant; a function of time; samples `(times, values)` with time last; a
-            `Distribution`; or a run, a plan or recorded tracks, whose own output is then followed.
+            `Distribution`; or a run, a plan or recorded tracks, whose own output is then followed
+            from its first sample on, that being t = 0.
         weight: A number, one for each entry of the output, or a matrix on the flattened output.
     """
 
@@ -115,8 +118,8 @@ class Reach(Goal):
 
     Args:
         output, target: As the output and the reference of `Track`.
-        weight: As in `Track`. Without one, a plan must reach the target or it raises, and MPC gives the
-            end of its horizon as much weight as a `Track` gives all of it.
+        weight: As in `Track`. Without one, a plan must reach the target or it raises, and MPC, whose end
+            keeps receding, closes in on it with a weight that grows to 1 along the horizon.
     """
 
     def __init__(self, output: Signal, target: Any, weight: ArrayLike | None = None) -> None:

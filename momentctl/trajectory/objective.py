@@ -33,14 +33,14 @@ class Objective(Immutable):
         """Return every reference at `times` `(T,)`, side by side, `(T, r)`."""
         return np.hstack([reference(times) for reference in self.references])
 
-    def roots(self, steps: int, unweighted: Sequence[float]) -> Array:
-        """Return Rₖ `(steps, r, r)`. A goal without a weight takes its entry of `unweighted`."""
-        scaled = [
-            root * np.sqrt(default if goal.weight is None else 1)
-            for goal, root, default in zip(self.goals, self._roots, unweighted, strict=True)
+    def roots(self, steps: int, unweighted: Sequence[Array]) -> Array:
+        """Return Rₖ `(steps, r, r)`. A goal without a weight takes its row of `unweighted`, `(steps,)`."""
+        profiles = [
+            default if goal.weight is None else np.ones(steps) if isinstance(goal, Track) else np.eye(steps)[-1]
+            for goal, default in zip(self.goals, unweighted, strict=True)
         ]
-        along = block_diag(*(root * isinstance(goal, Track) for goal, root in zip(self.goals, scaled, strict=True)))
-        return np.array([along] * (steps - 1) + [block_diag(*scaled)])
+        factors = np.repeat(np.sqrt(profiles), [len(root) for root in self._roots], axis=0)
+        return factors.T[:, :, None] * block_diag(*self._roots)
 
     def scales(self, swarm: Swarm, times: Array) -> list[float]:
         """Return the size that each goal's errors are judged by."""

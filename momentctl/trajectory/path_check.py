@@ -15,9 +15,9 @@ from momentctl.core.checks import Array, as_instance, as_times
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.plotting.series import plot_series
+from momentctl.trajectory.conditions import TOLERANCE, Conditions
 from momentctl.trajectory.constraints import Constraint
 from momentctl.trajectory.objective import as_list
-from momentctl.trajectory.problem import TOLERANCE, Conditions
 
 
 class Violation(NamedTuple):

@@ -39,7 +39,7 @@ class Waypoints(Immutable):
         return self._curve(np.clip(as_array("t", t), self.time[0], self.time[-1]))
 
     def __repr__(self) -> str:
-        return f"Waypoints({len(self.time)} of shape {self.positions.shape[:-1]}, t from {self.time[0]:g} to {self.time[-1]:g})"
+        return f"Waypoints({self.positions.shape}, t from {self.time[0]:g} to {self.time[-1]:g})"
 
 
 class Formation(Immutable):

@@ -2,22 +2,21 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Path
-from momentctl.core.checks import as_count, as_instance, as_positive
-from momentctl.core.errors import InputError, SolverError
+from momentctl.core.checks import Array, as_count, as_instance, as_positive
+from momentctl.core.errors import InfeasibleError, InputError, SolverError
 from momentctl.core.tasks import run_tasks
 from momentctl.models.model import MomentModel
 from momentctl.trajectory.constraints import Constraint
 from momentctl.trajectory.goals import LeaderPositions, Track
 from momentctl.trajectory.objective import Objective, as_list
-from momentctl.trajectory.problem import Problem, Solution, Task
-from momentctl.trajectory.refinement import Refinement
+from momentctl.trajectory.problem import Problem, Task
+from momentctl.trajectory.refinement import Checked, Refinement
 from momentctl.trajectory.replay import replay_population
 from momentctl.trajectory.result import Plan
 from momentctl.trajectory.starts import bent_starts, descend, in_formation, straight_line
@@ -60,62 +59,77 @@ def plan(
     """
     swarm = as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)").swarm
     team, steps, seed = swarm.team, as_count("steps", steps), as_count("seed", seed, least=0)
-    dt, tolerance, starts = (
-        as_positive("duration", duration) / steps,
-        as_positive("tolerance", tolerance),
-        as_count("starts", starts),
-    )
-    goals, states = as_list(goals), team.as_states(leaders)
-    given = Objective(swarm, goals, effort, smoothness)
+    dt, states = as_positive("duration", duration) / steps, team.as_states(leaders)
+    tolerance, starts = as_positive("tolerance", tolerance), as_count("starts", starts)
     if team.count:
         swarm.domain.inside("leaders", states[:, : team.dimension])
-        # A goal of no weight, by which the starts make the leaders follow a path.
-        goals.append(Track(LeaderPositions(), states[:, : team.dimension], 0))
-    objective = Objective(swarm, goals, effort, smoothness)
-    problem = Problem(model, [goal.output for goal in goals], as_list(constraints), steps)
-    if least_time:
-        _check_least_time(problem, given)
     if guess is not None and not callable(guess):
-        raise InputError(
-            f"guess must be a path t → (count, d), got {type(guess).__name__}. Pass Waypoints or a function."
-        )
+        raise InputError(f"guess must be a path t → (count, d), got {type(guess).__name__}. Pass Waypoints.")
+    objective = Objective(swarm, as_list(goals), effort, smoothness)
+    signals = [goal.output for goal in objective.goals] + [LeaderPositions()] * bool(team.count)
+    problem = Problem(model, signals, as_list(constraints), steps)
+    if least_time:
+        _check_least_time(problem, objective)
 
-    times, start = dt * np.arange(1, steps + 1), model.state(agents=agents, moments=moments, leaders=states)
-    references, conditions = objective.targets(times), problem.conditions
-    scales = given.scales(swarm, times)
-    typical = given.typical_cost(
-        scales, steps, np.minimum(problem.max_input, swarm.domain.half_widths.max() / dt / steps * 3)
+    start, times = model.state(agents=agents, moments=moments, leaders=states), dt * np.arange(1, steps + 1)
+    drawn = None if guess is None else np.array([team.as_states(guess(t))[:, : team.dimension] for t in times])
+    refinement = Refinement(
+        problem, objective, replay_population(model, agents, moments, seed), states, tolerance, seed
     )
-    time_cost = 300 * typical * bool(least_time)
-    roots = objective.roots(
-        steps, [1e3 * (typical + time_cost) / scale**2 for scale in scales] + [0] * bool(team.count)
-    )
-    offsets, rest = np.zeros((problem.intervals + 1, conditions.size)), np.zeros(model.input_size)
-    task = Task(
-        start, 0.0, dt, references, roots, objective.effort, objective.smoothness, rest, offsets, conditions.margins
-    )
-    refinement = Refinement(problem, given, replay_population(model, agents, moments, seed), states, tolerance, seed)
-    task = replace(task, offsets=offsets + refinement.offset_at_start(start))
+    task, typical, time_cost = _task(problem, objective, start, refinement.offset_at_start(start), dt, least_time)
 
-    def search(task: Task) -> Solution:
+    def search(task: Task) -> Checked:
         guesses = bent_starts(problem, straight_line(problem, task), starts, seed)
-        if guess is not None:
-            guesses.append(
-                (0 * guesses[0][0], np.array([team.as_states(guess(t))[:, : team.dimension] for t in times]))
-            )
+        guesses += [] if drawn is None else [(np.zeros((steps, model.input_size)), drawn)]
         found = run_tasks(descend, [(problem, task, *pair, time_cost) for pair in guesses], executor, "Trying starts")
         if not any(found):
             raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
-        return min(filter(None, found), key=lambda s: (refinement.shortfall(s), s.cost + time_cost * s.dt / dt))
+        best = min(filter(None, found), key=lambda s: (refinement.shortfall(s), s.cost + time_cost * s.dt / dt))
+        return refinement.check(task, best)
 
     # Leaders that plough through the crowd do what a small model predicts worst. If the replay shows that,
     # the search is repeated with the leaders ever more tightly in their first formation.
-    best = refinement.check(task, search(task))
+    tried, checked_on = [search(task)], "finer model" if agents is None else "agents"
+    cost = min(tried[0].solution.cost, typical) + 0.1 * time_cost
     for stiffness in (1, 30) if team.count > 1 else ():
-        if best.error > 10 * tolerance:
-            stiff = in_formation(problem, task, stiffness * (min(best.solution.cost, typical) + 0.1 * time_cost))
-            best = min(best, refinement.check(stiff, search(stiff)), key=refinement.doubt)
-    return refinement.run(task, best, time_cost, "finer model" if agents is None else "agents")
+        if (last := tried[-1]).error <= 10 * tolerance:
+            try:
+                return refinement.run(task, last, time_cost, checked_on)
+            except InfeasibleError:
+                if refinement.shortfall(last.solution):
+                    raise
+                tried.pop()
+        tried.append(search(in_formation(problem, task, stiffness * cost)))
+    return refinement.run(task, min(tried, key=refinement.doubt), time_cost, checked_on)
+
+
+def _task(
+    problem: Problem, objective: Objective, start: Array, offset: Array, dt: float, least_time: bool
+) -> tuple[Task, float, float]:
+    """Return the task, a typical cost of it, and the cost of the whole duration.
+
+    Time, where it counts, outweighs the other costs, and a target that must be reached outweighs both. The
+    leaders' positions come last, as a goal of no weight that the starts make use of.
+    """
+    swarm, steps, times = problem.model.swarm, problem.steps, dt * np.arange(1, problem.steps + 1)
+    scales, crossing = objective.scales(swarm, times), 3 * swarm.domain.half_widths.max() / times[-1]
+    typical = objective.typical_cost(scales, steps, np.minimum(problem.max_input, crossing))
+    time_cost = 300 * typical if least_time else 0.0
+    roots = objective.roots(steps, [1e3 * (typical + time_cost) / scale**2 * np.eye(steps)[-1] for scale in scales])
+    spare = (0, len(swarm.team.position_rows))
+    task = Task(
+        start=start,
+        time=0.0,
+        dt=dt,
+        references=np.pad(objective.targets(times), [(0, 0), spare]),
+        roots=np.pad(roots, [(0, 0), spare, spare]),
+        effort=objective.effort,
+        smoothness=objective.smoothness,
+        previous=np.zeros(swarm.input_size),
+        offsets=np.tile(offset, (problem.intervals + 1, 1)),
+        margins=problem.conditions.margins,
+    )
+    return task, typical, time_cost
 
 
 def _check_least_time(problem: Problem, objective: Objective) -> None:

@@ -1,5 +1,7 @@
 """A dense quadratic program with many rows, few of which matter."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
@@ -10,12 +12,13 @@ from momentctl.core.errors import SolverError
 _MOST_ADDED = 60
 
 
-def solve_qp(hessian: Array, gradient: Array, matrix: Array, values: Array, give: Array, compliance: Array) -> Array:
+def solve_qp(hessian: Array, gradient: Array, matrix: Any, values: Array, give: Array, compliance: Array) -> Array:
     """Return the x that minimises ½ xᵀ`hessian` x + `gradient`ᵀx, with `values` + `matrix` x ≥ 0 but for slack.
 
-    Row i yields like a spring, by λᵢ·(`compliance`ᵢ + `give`ᵢ·aᵢᵀH⁻¹aᵢ) under its multiplier λᵢ. A tiny `give`
-    makes a row hard whatever its units, while a program whose rows conflict still has the solution that
-    breaks them least. The dual is a non-negative least-squares problem on the rows that were found broken.
+    `matrix` need only offer `@` and the indexing of rows. Row i yields like a spring, by
+    λᵢ·(`compliance`ᵢ + `give`ᵢ·aᵢᵀH⁻¹aᵢ) under its multiplier λᵢ. A tiny `give` makes a row hard whatever its
+    units, while a program whose rows conflict still has the solution that breaks them least. The dual is a
+    non-negative least-squares problem on the rows that were found broken.
     """
     factor, failed = lapack.dpotrf(hessian.T, lower=True, overwrite_a=True, clean=False)
     free = -lapack.dpotrs(factor, gradient, lower=True)[0]
@@ -31,10 +34,11 @@ def solve_qp(hessian: Array, gradient: Array, matrix: Array, values: Array, give
         broken = np.flatnonzero((current < -1e-9 * (1 + np.abs(values))) & ~settled)
         if not broken.size:
             return step
-        broken = broken[np.argsort(current[broken] / (np.abs(matrix[broken]).sum(axis=1) + 1e-100))[:_MOST_ADDED]]
-        added = lapack.dtrtrs(factor, matrix[broken].T, lower=True)[0]
+        broken = broken[np.argsort(current[broken])[:_MOST_ADDED]]
+        rows = matrix[broken]
+        added = lapack.dtrtrs(factor, rows.T, lower=True)[0]
         # No input moves these rows.
-        settled[broken] = stuck = np.abs(matrix[broken]).max(axis=1) < 1e-12 * np.abs(current[broken])
+        settled[broken] = stuck = np.abs(rows).max(axis=1) < 1e-12 * np.abs(current[broken])
         active, whitened = np.append(active, broken[~stuck]), np.hstack([whitened, added[:, ~stuck]])
         if not active.size:
             continue

@@ -45,7 +45,8 @@ class Reference(Immutable):
     def __init__(self, name: str, source: Any, shape: tuple[int, ...]) -> None:
         self.name, self.shape, self.size = name, shape, int(np.prod(shape))
         self.function = source if callable(source) else None
-        self.times, self.values = (np.zeros(0), np.zeros(0)) if callable(source) else self._samples(source)
+        samples: tuple[Array, Array] = (np.zeros(0), np.zeros(0)) if callable(source) else self._samples(source)
+        self.times, self.values = samples
 
     def _samples(self, source: Any) -> tuple[Array, Array]:
         if not self._is_sampled(source):

@@ -5,10 +5,12 @@ to the predicted outputs, widens the margins that the replay broke, and ties the
 last ones, near which that correction is valid.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from momentctl.agents.response import AgentResponse
 from momentctl.core.checks import Array
@@ -16,14 +18,18 @@ from momentctl.core.errors import InfeasibleError, SolverError, warn_accuracy
 from momentctl.core.progress import progress
 from momentctl.kernels.outputs import Output
 from momentctl.trajectory.collocation import Collocation
+from momentctl.trajectory.conditions import TOLERANCE
 from momentctl.trajectory.constraints import obstacles
+from momentctl.trajectory.gauss_newton import GaussNewton
 from momentctl.trajectory.goals import signal_scale
 from momentctl.trajectory.objective import Objective, trace_goals
-from momentctl.trajectory.problem import TOLERANCE, Problem, Solution, Task
+from momentctl.trajectory.problem import Problem, Solution, Task
 from momentctl.trajectory.replay import SAMPLES, observe, replay
 from momentctl.trajectory.result import Plan
 
-_ROUNDS = 10
+_ROUNDS = 8
+# A model that its replay confirms this closely has no error to exploit, so IPOPT gets a free hand.
+_EXACT = 1e-4
 
 
 class Checked(NamedTuple):
@@ -37,6 +43,7 @@ class Checked(NamedTuple):
     errors: dict[str, float]
     error: float
     failure: InfeasibleError | None
+    rounds: int = 0
 
 
 class Refinement:
@@ -72,39 +79,23 @@ class Refinement:
 
     def shortfall(self, solution: Solution) -> float:
         """Return zero for a solution that is nearly feasible, and else how far it is from that, in scales."""
-        broken = (-solution.rows / self._conditions.scales)[:, self._conditions.soft == 0].max(initial=0)
-        return float(broken) if broken > 10 * TOLERANCE else 0.0
+        misses = self._misses(solution.observed[-1], solution.dt * len(solution.inputs))
+        broken = max([self._conditions.broken(solution.rows), *(miss / scale for _, miss, scale in misses)])
+        return broken if broken > max(10 * TOLERANCE, self._tolerance) else 0.0
 
-    def run(self, plain: Task, best: Checked, time_cost: float, checked_on: str) -> Plan:
-        """Return the plan that refining `best` leads to. `plain` is the task as the user stated it."""
-        solver, unmet = Collocation(self._problem, pieces=2 // self._problem.checks), 0
-        tie, accepted = (0.0 if best.error < 0.1 * self._tolerance else 1.0), 0
-        failure: SolverError | None = None
-        with progress("Refining the plan", _ROUNDS) as bar:
-            for _ in range(_ROUNDS):
-                task = self._corrected(best, tie, time_cost)
-                try:
-                    solution = solver.solve(task, best.solution._replace(observed=best.actual), time_cost)
-                except SolverError as error:
-                    failure = self._unmet(best.task, best.solution) or error
-                    if (unmet := unmet + 1) > 1:
-                        raise failure from None
-                    tie = max(1.0, 10 * tie)
-                    continue
-                if failure := self._unmet(task, solution):
-                    # Once may be the fault of a correction that the next replay mends.
-                    if (unmet := unmet + 1) > 1:
-                        raise failure
-                trial = self.check(task, solution)
-                bar.update()
-                if trial.error > max(2 * best.error, 10 * self._tolerance):
-                    tie = max(1.0, 10 * tie)
-                    continue
-                best, accepted, tie = trial, accepted + 1, max(1.0, 3 * tie)
-                if best.failure is None and best.error <= self._tolerance:
-                    break
-        if best.failure is not None or not accepted:
-            raise best.failure or failure or SolverError("No solution survived its replay. Use a finer model.")
+    def run(self, plain: Task, first: Checked, time_cost: float, checked_on: str) -> Plan:
+        """Return the plan that refining `first` leads to. `plain` is the task as the user stated it."""
+        with progress("Refining the plan", 3) as bar, threadpool_limits(1):
+            optimum = self._optimize(first, time_cost)
+            bar.update()
+            best = None if optimum is None else self._correct(optimum, time_cost)
+            bar.update()
+            if not (optimal := best is not None and self._is_good(best)):
+                options = [option for option in (best, self._correct(first, time_cost)) if option is not None]
+                best = min(options, key=lambda option: (option.failure is not None, option.error))
+        assert best is not None
+        if best.failure is not None:
+            raise best.failure
         if best.error > self._tolerance:
             warn_accuracy(
                 f"The plan keeps its constraints in the replay, but its prediction is off by {best.error:.2g} and "
@@ -121,26 +112,71 @@ class Refinement:
             errors=best.errors,
             error=best.error,
             tolerance=self._tolerance,
-            refinements=accepted,
+            refinements=best.rounds,
+            optimal=optimal,
             cost=plain.cost(best.actual[checks::checks, self._problem.tracked], best.solution.inputs)[0],
         )
+
+    def _is_good(self, checked: Checked) -> bool:
+        return checked.failure is None and checked.error <= self._tolerance
+
+    def _optimize(self, first: Checked, time_cost: float) -> Checked | None:
+        """Return IPOPT's optimum near `first`, unless it fails or the replay shows that it rests on model error."""
+        task = self._corrected(first, float(first.error > _EXACT), time_cost)
+        solver = Collocation(self._problem, pieces=2 // self._problem.checks, iterations=80)
+        try:
+            optimum = self.check(task, solver.solve(task, first.solution._replace(observed=first.actual), time_cost))
+        except SolverError:
+            return None
+        if optimum.error > max(3 * first.error, 3 * self._tolerance) and not self.shortfall(first.solution):
+            return None
+        return optimum._replace(rounds=1)
+
+    def _correct(self, best: Checked, time_cost: float) -> Checked:
+        """Return `best` after as many Gauss–Newton corrections as it needs to agree with its replay."""
+        newton, last, unmet = GaussNewton(self._problem), best, 0
+        for round_ in range(_ROUNDS):
+            if self._is_good(best) or unmet > 1:
+                break
+            task, longest = self._corrected(last, 3.0**round_, time_cost), last.task.dt
+            # A least-time plan has no input to spare, so its correction may need a little more time.
+            for dt in np.unique(np.minimum(last.solution.dt * np.array([1, 1.005, 1.02, 1.05, 1.15]), longest)):
+                solution = newton.converge(replace(task, dt=float(dt)), last.solution.inputs, 40, 1e-4)
+                if not (failure := self._unmet(task, solution)):
+                    break
+            # Failing once may be the fault of a correction that the next replay mends.
+            unmet = unmet + 1 if failure else 0
+            last = self.check(task, solution)._replace(rounds=last.rounds + 1)
+            if last.failure is None and (best.failure is not None or last.error < best.error):
+                best = last
+        return best if best.failure is None else last
 
     def _unmet(self, task: Task, solution: Solution) -> InfeasibleError | None:
         times = task.nodes(solution.dt)
         return self._conditions.worst(times[1:], solution.rows) or self._missed(solution.observed[-1], times[-1])
 
     def _missed(self, observed: Array, time: float) -> InfeasibleError | None:
-        objective, end = self._objective, np.array([time])
-        for goal, reference, scale in zip(
-            objective.goals, objective.references, objective.scales(self._swarm, end), strict=True
-        ):
-            miss = float(np.linalg.norm(observed[self._conditions.entries(goal.output)] - reference(end)[0]))
-            if goal.weight is None and miss > self._tolerance * scale:
-                return InfeasibleError(repr(goal), float(time), miss)
+        for name, miss, scale in self._misses(observed, time):
+            if miss > self._tolerance * scale:
+                return InfeasibleError(name, float(time), miss)
         return None
 
+    def _misses(self, observed: Array, time: float) -> Iterator[tuple[str, float, float]]:
+        """Yield the name, the distance from its target and the scale of each goal that must be reached."""
+        objective, end = self._objective, np.array([time])
+        for goal, target, scale in zip(
+            objective.goals, objective.references, objective.scales(self._swarm, end), strict=True
+        ):
+            if goal.weight is None:
+                yield (
+                    repr(goal),
+                    float(np.linalg.norm(observed[self._conditions.entries(goal.output)] - target(end)[0])),
+                    scale,
+                )
+
     def _errors(self, predicted: Array, actual: Array) -> tuple[dict[str, float], float]:
-        errors, worst = {}, 0.0
+        errors: dict[str, float] = {}
+        worst = 0.0
         for output in self._conditions.outputs:
             entries = self._conditions.entries(output)
             name = repr(output) if repr(output) not in errors else f"{output!r} {len(errors)}"

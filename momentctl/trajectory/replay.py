@@ -10,7 +10,7 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.models.model import MomentModel
 from momentctl.models.nodes import NodeFinder
-from momentctl.trajectory.problem import Conditions
+from momentctl.trajectory.conditions import Conditions
 
 SAMPLES = 4
 """The replay's samples in each step."""

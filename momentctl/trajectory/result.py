@@ -38,6 +38,8 @@ class Plan:
         errors: For each output, the largest distance between what the optimiser predicted and the replay.
         error: The largest of these, each relative to its output's scale; at most `tolerance` if `agreed`.
         refinements: How often the plan was corrected by its replay and solved again.
+        optimal: Whether it rests on an optimum that IPOPT converged to. If IPOPT failed, or its optimum did not
+            survive the replay, the plan is the best Gauss–Newton solution, checked all the same.
         cost: The cost of the goals and the inputs, in the replay.
     """
 
@@ -52,6 +54,7 @@ class Plan:
     tolerance: float
     refinements: int
     cost: float
+    optimal: bool
 
     @property
     def agreed(self) -> bool:
@@ -106,11 +109,13 @@ class Plan:
         """Return `output` of the replay, with time as the last axis."""
         return self.replay.measure(output)
 
-    def goals(self, leaders: float = 0.01) -> list[Track]:
+    def goals(self, leaders: float = 0.1) -> list[Track]:
         """Return the goals by which `MPC` follows this plan: its outputs, and with weight `leaders` its path."""
         length = signal_scale(Centroid(), self.swarm, np.zeros(1))
         scales = [signal_scale(output, self.swarm, np.median(self.measure(output), axis=-1)) for output in self.outputs]
-        goals = [Track(output, self, (length / scale) ** 2) for output, scale in zip(self.outputs, scales, strict=True)]
+        goals = [
+            Track(output, self, 10 * (length / scale) ** 2) for output, scale in zip(self.outputs, scales, strict=True)
+        ]
         return goals + [Track(LeaderPositions(), self, leaders)] * bool(self.swarm.team.count)
 
     def to_csv(
@@ -175,6 +180,7 @@ class Plan:
         verdict = "agrees" if self.agreed else "DOES NOT agree"
         lines = [f"Plan({self.swarm.team.count} leaders, duration {self.duration:.4g}, cost {self.cost:.3g})"]
         lines.append(f"  replay on the {self.checked_on} {verdict} after {self.refinements} refinements")
+        lines += ["  feasible, but not confirmed as an optimum by IPOPT"] * (not self.optimal)
         lines += [f"  {name}: predicted to within {error:.2g}" for name, error in self.errors.items()]
         lines += [
             f"  {name}: ends {np.linalg.norm((values - reference)[..., -1]):.2g} from its reference"

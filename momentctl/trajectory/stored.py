@@ -70,6 +70,7 @@ def save_plan(plan: Plan, path: PathLike) -> None:
         "errors": {"names": text_array(list(plan.errors)), "values": np.array(list(plan.errors.values()), float)},
         **{name: float(getattr(plan, name)) for name in ("error", "tolerance", "cost")},
         "refinements": plan.refinements,
+        "optimal": int(plan.optimal),
     }
     write_archive(path, "plan", {**history_tree(plan.replay, plan.traces, plan.obstacles), **own})
 
@@ -91,5 +92,6 @@ def read_plan(record: Record) -> Plan:
         tolerance=record.number("tolerance"),
         refinements=record.count("refinements", 0, _MOST),
         cost=record.number("cost"),
+        optimal=bool(record.count("optimal", 0, 1)),
         **read_aims(record, swarm.domain, len(replay.time)),
     )

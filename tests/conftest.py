@@ -5,8 +5,15 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["PYTHONUTF8"] = "1"
 
 import pytest
+
+
+def pytest_configure(config):
+    # Not deprecations: those of other libraries' internals come and go with their releases.
+    for category in ("UserWarning", "RuntimeWarning", "FutureWarning"):
+        config.addinivalue_line("filterwarnings", f"error::{category}")
 
 
 @pytest.fixture(scope="session")

@@ -110,7 +110,7 @@ def test_opinions_and_shepherding_are_reported_as_poorly_predicted():
         (cases.shepherding(), 2, {"agents": targets, "leaders": herders}),
     ]
     for swarm, degree, scenario in runs:
-        model = mc.reduce(swarm, mc.Legendre(swarm.domain, degree))
+        model = mc.reduce(swarm, mc.Legendre(swarm.domain, degree), mc.Projection(tolerance=0.1))
         found = [validate(model, time, **scenario, seed=seed) for seed in range(3)]
         estimate = estimate_error(model, model.kernels, time, **scenario)
         assert not any(each.passed for each in found)

@@ -148,6 +148,13 @@ def test_a_fit_that_does_not_converge_says_so():
     assert not model.report.converged
 
 
+def test_a_law_of_short_range_is_not_lost_between_the_grid_points():
+    # Two coarse grids both miss this bump, whose mean over the box is 4/3 of 0.002, halved.
+    swarm = mc.Swarm(mc.Box(-1, 1), drift=lambda x: np.maximum(0, 1 - ((x - 0.123) / 0.002) ** 2))
+    model = mc.reduce(swarm, mc.Monomials(swarm.domain, 1), mc.Projection(tolerance=0.5))
+    assert model.A[1, 0] == pytest.approx(0.004 / 3, rel=0.2)
+
+
 def test_a_diverging_model_raises():
     swarm = mc.Swarm(mc.Box(-1, 1), interaction=lambda x, y: x * y)
     with pytest.raises(mc.SolverError, match="diverged at t = 2"):

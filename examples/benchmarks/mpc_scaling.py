@@ -10,7 +10,7 @@ import momentctl as mc
 quick = "--quick" in sys.argv
 swarm, corners = mc.cases.crowd(), mc.cases.crowd_corners()
 kernels = mc.Legendre(swarm.domain, 2 if quick else 4)
-hold = [mc.Track(mc.Centroid(), [0.1, 0])]
+hold = [mc.Track(mc.Centroid(), [0, 0])]
 controllers = [
     mc.MPC(mc.reduce(swarm, kernels, m), hold, horizon=20, dt=0.1) for m in (mc.Projection(), mc.Quadrature())
 ]
@@ -29,5 +29,6 @@ print("| Agents | Projection, moments | Projection, agents | Quadrature, moments
 print("| --- " * 5 + "|")
 for count in [100, 1000] if quick else [10**k for k in range(2, 7)]:
     agents = np.random.default_rng(0).uniform(-0.3, 0.3, (count, 2))
+    agents -= agents.mean(axis=0)
     measurements = {"moments": kernels.moments(agents)}, {"agents": agents}
     print(f"| {count:,} |", " | ".join(median_step(mpc, **seen) for mpc in controllers for seen in measurements), "|")

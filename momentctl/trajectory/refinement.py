@@ -6,6 +6,7 @@ last ones, near which that correction is valid.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -121,16 +122,16 @@ class Refinement:
         return checked.failure is None and checked.error <= self._tolerance
 
     def _optimize(self, first: Checked, time_cost: float) -> Checked | None:
-        """Return IPOPT's optimum near `first`, unless it fails or the replay shows that it rests on model error."""
-        task = self._corrected(first, float(first.error > _EXACT), time_cost)
+        """Return IPOPT's optimum near `first`, or nearer if the replay shows that it rests on model error."""
         solver = Collocation(self._problem, pieces=2 // self._problem.checks, iterations=80)
-        try:
-            optimum = self.check(task, solver.solve(task, first.solution._replace(observed=first.actual), time_cost))
-        except SolverError:
-            return None
-        if optimum.error > max(3 * first.error, 3 * self._tolerance) and not self.shortfall(first.solution):
-            return None
-        return optimum._replace(rounds=1)
+        guess, infeasible = first.solution._replace(observed=first.actual), self.shortfall(first.solution) > 0
+        for tie in (float(first.error > _EXACT), 30.0)[: 1 if infeasible else 2]:
+            task = self._corrected(first, tie, time_cost)
+            with suppress(SolverError):
+                optimum = self.check(task, solver.solve(task, guess, time_cost))
+                if infeasible or optimum.error <= 3 * max(first.error, self._tolerance):
+                    return optimum._replace(rounds=1)
+        return None
 
     def _correct(self, best: Checked, time_cost: float) -> Checked:
         """Return `best` after as many Gauss–Newton corrections as it needs to agree with its replay."""

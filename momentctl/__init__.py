@@ -21,7 +21,7 @@ from momentctl.kernels import (
 from momentctl.loading import load
 from momentctl.models import MomentModel
 from momentctl.mpc import MPC, closed_loop
-from momentctl.reconstruction import Functional, MaxEntropy, TotalVariation, mass_bounds, reconstruct
+from momentctl.reconstruction import Functional, MaxEntropy, TotalVariation, mass_bounds, moment_gap, reconstruct
 from momentctl.tables import read_tracks
 from momentctl.trajectory import (
     Avoid,
@@ -86,6 +86,7 @@ __all__ = [
     "estimate_error",
     "load",
     "mass_bounds",
+    "moment_gap",
     "monte_carlo",
     "plan",
     "read_tracks",

@@ -14,6 +14,7 @@ def pytest_configure(config):
     # Not deprecations: those of other libraries' internals come and go with their releases.
     for category in ("UserWarning", "RuntimeWarning", "FutureWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}")
+    config.addinivalue_line("filterwarnings", "ignore::DeprecationWarning")
 
 
 @pytest.fixture(scope="session")

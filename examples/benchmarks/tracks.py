@@ -1,6 +1,6 @@
 """Time `read_tracks` on a large table, and its refusal of a file past the size limit.
 
-Run as `python examples/benchmarks/tracks.py [rows]`; the default is ten million rows.
+Run as `python examples/benchmarks/tracks.py [--quick]`.
 """
 
 import sys
@@ -42,4 +42,4 @@ def main(rows: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(float(sys.argv[1])) if len(sys.argv) > 1 else 10**7)
+    main(10**5 if "--quick" in sys.argv else 10**7)

@@ -1,5 +1,6 @@
 """The errors and the warning that momentctl raises."""
 
+import functools
 import os
 import warnings
 from pathlib import Path
@@ -34,8 +35,8 @@ class AccuracyWarning(UserWarning):
 
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's line, however deep the call is."""
-    package = str(Path(__file__).parents[1]) + os.sep
+    inner = (str(Path(__file__).parents[1]) + os.sep, functools.__file__)
     level, frame = 1, _getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)

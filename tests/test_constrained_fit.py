@@ -164,8 +164,11 @@ def test_limited_least_squares_agrees_with_cvxpy(monkeypatch, most_for_interior,
         shares = 1e-3 * shares + 0.999 * density / density.sum()
     root = np.linalg.cholesky(kernels(points).T * shares @ kernels(points))
 
+    uniform = gauss_grid(LINE.domain, 60)
+    values, vectors = np.linalg.eigh(np.cov(kernels(uniform[0])[:, 1:].T, aweights=uniform[1], bias=True))
+
     def cost(changes):
-        return cp.sum_squares(np.linalg.inv(kernels.coordinates) @ changes @ np.kron(root, root))
+        return cp.sum_squares((vectors * values**-0.25).T @ changes[1:] @ np.kron(root, root))
 
     plain = reduce(LINE, kernels, Projection(weight=weight))
     expected, least = limited_by_cvxpy(kernels, plain, 0.5, cost)
@@ -190,9 +193,12 @@ def test_a_limit_stops_the_gaussian_model_of_the_line_from_oscillating():
     truth = LINE.simulate(time, agents=np.random.default_rng(0).uniform(-1.5, 1.5, (1000, 1)))
     free, limited = (
         validate(reduce(LINE, LINE_KERNELS["gaussians"], Projection(log_norm=limits)), time, truth=truth)
-        for limits in (None, LogNormLimits(interaction=10))
+        for limits in (None, LogNormLimits(interaction=20))
     )
-    assert limited.error[50:].max() < 0.05 and free.error[50:].max() > 0.1
+    assert limited.error[50:].max() < 0.01 and free.error[50:].max() > 0.1
+    for k, allowed in ((3, 0.05), (100, 0.07)):
+        density = mc.reconstruct(LINE_KERNELS["gaussians"], limited.moments.predicted[:, k], mc.TotalVariation())
+        assert mc.wasserstein(density, truth.agents[..., k]) < allowed
 
 
 def test_limits_hold_for_the_crowd_in_36_kernels():

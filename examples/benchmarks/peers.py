@@ -105,8 +105,8 @@ def fatrop(model, centroid, reference):
 def python_control(model, centroid, reference):
     """Shooting with SLSQP on a discrete-time system, whose step is linearly implicit as the model is stiff.
 
-    Its costs do not see the time, so the state carries a clock. The limits on the leaders' positions are never
-    active here, and are left out in its favour.
+    Its costs do not see the time, so the state carries a clock. The limits on the leaders' positions are left
+    out, in its favour.
     """
     import control
     import control.optimal

@@ -20,7 +20,7 @@ families = {
     "Gaussians": mc.Gaussians(swarm.domain, np.linspace(-1.5, 1.5, BELLS), 2 / 3),
 }
 fits = {"L2": mc.Projection(), "L∞": mc.Projection(norm=np.inf)}
-limited = {f"L2, κ = {k}": mc.Projection(log_norm=mc.LogNormLimits(interaction=k)) for k in (100, 10)}
+limited = {f"L2, κ = {k}": mc.Projection(log_norm=mc.LogNormLimits(interaction=k)) for k in (100, 20)}
 
 time = np.array([0, 1.5, 3, 10]) if QUICK else np.append(np.linspace(0, 3, 31), np.linspace(3.5, 100, 194))
 early, (at_three,) = time <= 3, np.flatnonzero(time == 3)

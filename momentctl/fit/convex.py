@@ -12,7 +12,7 @@ from momentctl.core.grids import blocks
 from momentctl.core.progress import progress
 from momentctl.fit import interior, splitting
 from momentctl.fit.cones import Band, Spectra
-from momentctl.fit.correction import Axes, Correction, orthonormal_rows, principal_axes, user_rows
+from momentctl.fit.correction import Axes, Correction, balanced_rows, principal_axes, user_rows
 from momentctl.kernels.base import Kernels
 from momentctl.models.residuals import Term, extremal_grid, mass_weights
 
@@ -100,7 +100,7 @@ def limited_least_squares(term: Term, first: Axes, second: Axes, limits: Array) 
     """Return the least-squares `term` changed as little as `limits` `(R,)` allow, and the solver's gap."""
     if (term.log_norms() <= _allowed(term, limits)).all():
         return term, 0.0
-    correction, aimed = Correction(term, orthonormal_rows(term.kernels), first, second), _aimed(term, limits)
+    correction, aimed = Correction(term, balanced_rows(term.kernels), first, second), _aimed(term, limits)
     count, m, r = correction.shape
     if count * (m * (m + 1) // 2 if correction.doubled else m * r) > _MOST_FOR_INTERIOR:
         with _closing(term, splitting.GAP) as report:

@@ -43,15 +43,20 @@ def _conserving(kernels: Kernels) -> Array:
     return complement(None if mass is None else mass @ kernels.coordinates, kernels.size)
 
 
-def orthonormal_rows(kernels: Kernels) -> Axes:
-    """Return the changes of the rates that conserve mass, each of size 1 in the orthonormal kernels."""
+def balanced_rows(kernels: Kernels) -> Axes:
+    """Return the changes of the rates that conserve mass, each of size 1 in a norm between two others.
+
+    That norm is the geometric mean of those of the user's and of the orthonormal kernels. The first alone neglects
+    the combinations of nearly dependent kernels, and the model may diverge; the second alone overrates them.
+    """
     free, normal = _conserving(kernels), complement(mass_weights(kernels), kernels.size)
     left, sizes, right = np.linalg.svd(normal.T @ kernels.coordinates @ free)
-    return Axes(free @ right.T, normal @ left * sizes)
+    roots = np.sqrt(np.maximum(sizes / sizes[:1], 1e-16))
+    return Axes(free @ right.T / roots, normal @ left * sizes / roots)
 
 
 def user_rows(kernels: Kernels) -> Axes:
-    """Return the same, each of size 1 in the user's kernels, and one kernel alone wherever that is possible."""
+    """Return the changes of the rates that conserve mass, each of size 1 in the user's kernels, and one kernel alone wherever that is possible."""
     free = complement(mass_weights(kernels), kernels.size)
     return Axes(kernels.inverse_coordinates @ free, free)
 

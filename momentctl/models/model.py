@@ -91,10 +91,6 @@ class MomentModel(Immutable, ABC):
         """Return the points `(n, d)` and weights `(n,)` that `state` stands for, if the closure has any."""
         return None
 
-    def finer(self) -> "MomentModel | None":
-        """Return a more accurate model in the same kernels, if the closure has one at little cost."""
-        return None
-
     def _simplify(self, function: ca.Function) -> ca.Function:
         return function
 

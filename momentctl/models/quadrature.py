@@ -108,9 +108,6 @@ class QuadratureModel(MomentModel):
         spread = np.sqrt(weights @ ((points - weights @ points) / half_widths) ** 2).max()
         return np.tile(half_widths * np.clip(4 * spread, 1e-3, 1) if spread > 0 else half_widths, self.nodes)
 
-    def finer(self) -> "QuadratureModel | None":
-        return QuadratureModel(self.swarm, self.kernels, 2 * self.nodes) if 2 * self.nodes <= MAX_NODES else None
-
     def __repr__(self) -> str:
         return f"QuadratureModel({self.kernels!r}: {self.nodes} nodes; {self.state_size} states)"
 

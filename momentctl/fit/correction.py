@@ -56,7 +56,10 @@ def balanced_rows(kernels: Kernels) -> Axes:
 
 
 def user_rows(kernels: Kernels) -> Axes:
-    """Return the changes of the rates that conserve mass, each of size 1 in the user's kernels, and one kernel alone wherever that is possible."""
+    """Return the changes of the rates that conserve mass, each of size 1 in the user's kernels.
+
+    Each is a change of one kernel's rate alone wherever that is possible.
+    """
     free = complement(mass_weights(kernels), kernels.size)
     return Axes(kernels.inverse_coordinates @ free, free)
 

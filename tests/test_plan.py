@@ -52,6 +52,28 @@ def test_the_detour_holds_on_the_agents_open_loop_and_under_mpc():
     assert len(plan.plot()) == 3
 
 
+def test_mpc_arrives_on_time_when_its_plan_ends_in_motion_and_then_comes_back():
+    model, start = towed(mc.DoubleIntegrator(1, max_input=1)), {"agents": HUDDLE - [1.5, 0], "leaders": [[-1.5, 0]]}
+    plan = mc.plan(model, mc.Reach(mc.Centroid(), [0.5, 0]), **start, duration=3, steps=15, starts=1)
+    assert plan.states(3)[0, 2] > 0.8
+    run = mc.closed_loop(model.swarm, mc.MPC(model, plan, horizon=20, dt=0.1), **start, duration=8)
+    centroid = run.measure(mc.Centroid())[0]
+    assert np.interp([3, 8], run.time, centroid) == pytest.approx(0.5, abs=0.02)
+
+
+def test_mpc_takes_a_leader_round_a_wall_as_its_plan_does_even_if_nothing_else_leads_there():
+    model, start = towed(mc.SingleIntegrator(1, 2)), {"agents": HUDDLE - [0.4, 0], "leaders": [[-0.4, 0]]}
+    wall = [mc.Avoid(mc.Box([-0.3, -0.5], [0.3, 0.5]), followers=False)]
+    guess = mc.Waypoints([0, 0.5, 1, 1.5], [[[-0.4, -0.4, 0.4, 0.4], [0, 0.6, 0.6, 0]]])
+    goal = mc.Reach(mc.LeaderPositions(), [[0.4, 0]])
+    plan = mc.plan(model, goal, **start, duration=1.5, steps=15, constraints=wall, guess=guess, starts=1)
+    only_along_x = mc.Track(mc.LeaderPositions(), plan, weight=[10, 0])
+    for goals, axes in ((plan, 2), (only_along_x, 1)):
+        mpc = mc.MPC(model, goals, horizon=15, dt=0.1, constraints=wall)
+        run = mc.closed_loop(model.swarm, mpc, **start, duration=1.5)
+        np.testing.assert_allclose(run.leaders[0, :axes, -1], [0.4, 0][:axes], atol=0.01)
+
+
 @pytest.mark.parametrize("given", ["agents", "moments"])
 def test_the_least_effort_input_of_a_stable_drift_is_an_exponential(given):
     swarm = mc.Swarm(ROOM, drift=lambda x: -x, input_matrix=np.eye(2))

@@ -9,22 +9,17 @@ from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_number, as_positive
 from momentctl.core.errors import InputError, SolverError
-from momentctl.core.ode import DivergenceError
 from momentctl.core.threads import OneThread
 from momentctl.models.model import MomentModel
 from momentctl.mpc import block
+from momentctl.mpc.following import Following
 from momentctl.mpc.measurement import Measurement, Sensor
+from momentctl.mpc.solver import StepSolver
 from momentctl.mpc.step import Prediction, Step, predict
-from momentctl.trajectory.collocation import Collocation
-from momentctl.trajectory.conditions import TOLERANCE
 from momentctl.trajectory.constraints import Constraint
-from momentctl.trajectory.gauss_newton import GaussNewton
 from momentctl.trajectory.goals import Goal
 from momentctl.trajectory.objective import Objective, as_list
 from momentctl.trajectory.problem import Problem, Solution, Task
-
-_FIRST_ITERATIONS = 8
-_RESCUE_ITERATIONS = 30
 
 
 class _Memory(NamedTuple):
@@ -85,14 +80,13 @@ class MPC:
         self._build()
 
     def _build(self) -> None:
-        self._newton = GaussNewton(self._problem)
-        self._ipopt = Collocation(self._problem, pieces=2) if self._solver == "ipopt" else None
+        self._solve = StepSolver(self._problem, converged=self._solver == "ipopt")
         self._sensor, self._one_thread = Sensor(self._problem), OneThread()
 
     def _aim(self, objective: Objective) -> None:
         roots = objective.roots(self.horizon, [np.linspace(0, 1, self.horizon + 1)[1:] ** 2] * len(objective.goals))
         objective.targets(np.array([self.dt if self._memory is None else self._memory.time]))
-        self._objective, self._roots = objective, roots
+        self._objective, self._roots, self._following = objective, roots, Following(objective, self.model.swarm)
 
     @property
     def model(self) -> MomentModel:
@@ -122,7 +116,7 @@ class MPC:
     @property
     def compiled(self) -> bool:
         """Whether the prediction runs as generated C."""
-        return self._newton.rollout.compiled
+        return self._solve.compiled
 
     def reset(self) -> None:
         """Forget the last plan and the offset, so that the next step starts afresh."""
@@ -174,7 +168,7 @@ class MPC:
             seen = self._sensor.read(agents, moments, leaders, weights, expected)
             task, failure = self._task(t, seen, memory, shift), ""
             try:
-                solution = self._solve(task, memory, shift)
+                solution = self._solve(task, self._guess(t, memory, shift), warm=memory is not None)
                 memory = _Memory(
                     solution, predict(self._problem, task, solution), task.offsets[-1], t, solution.inputs[0]
                 )
@@ -207,36 +201,23 @@ class MPC:
             offset[problem.conditions.output_size :] = 0
         offsets = np.repeat(offset[None], problem.intervals + 1, axis=0)
         offsets[0] = seen.offset
-        references = objective.targets(t + self.dt * np.arange(1, self.horizon + 1))
+        times = t + self.dt * np.arange(1, self.horizon + 1)
+        references, roots = objective.targets(times), self._following.roots(self._roots, times - self.dt / 2)
         previous = np.zeros(self.model.input_size) if memory is None else memory.applied
         penalties = objective.effort, objective.smoothness
-        return Task(seen.state, t, self.dt, references, self._roots, *penalties, previous, offsets, self._margins)
+        return Task(seen.state, t, self.dt, references, roots, *penalties, previous, offsets, self._margins)
 
-    def _solve(self, task: Task, memory: _Memory | None, shift: int) -> Solution:
-        conditions, newton = self._problem.conditions, self._newton
-        rest = self._problem.admissible(np.zeros((self.horizon, self.model.input_size)), task.previous, self.dt)
-        try:
-            if memory is None:
-                solution = newton.converge(task, rest, _FIRST_ITERATIONS)
-            else:
-                ahead = np.minimum(np.arange(self.horizon) + shift, self.horizon - 1)
-                solution = newton.iterate(task, memory.solution.inputs[ahead])
-            if conditions.broken(solution.rows) > TOLERANCE:
-                solution = newton.converge(task, solution.inputs, _RESCUE_ITERATIONS, until_feasible=True)
-            stuck = conditions.broken(solution.rows) > TOLERANCE
-        except DivergenceError:
-            stuck = True
-        if stuck:
-            # The last plan has led to a dead end, which leaders that come to rest may still avoid.
-            solution = newton.converge(task, rest, _RESCUE_ITERATIONS)
-        if self._ipopt is not None:
-            solution = self._ipopt.solve(task, newton.converge(task, solution.inputs, _RESCUE_ITERATIONS))
-        if error := conditions.worst(task.nodes()[1:], solution.rows):
-            raise error
-        return solution
+    def _guess(self, t: float, memory: _Memory | None, shift: int) -> Array:
+        """Return what is left of the last inputs, continued by those of a followed plan, or else held."""
+        last = np.zeros((self.horizon, self.model.input_size)) if memory is None else memory.solution.inputs
+        guess = last[np.minimum(np.arange(self.horizon) + shift, self.horizon - 1)]
+        if (plan := self._following.guide) is not None:
+            for k in range(0 if memory is None else max(self.horizon - shift, 0), self.horizon):
+                guess[k] = plan.input(t + (k + 0.5) * self.dt)
+        return guess
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("_newton", "_ipopt", "_sensor", "_one_thread")
+        rebuilt = ("_solve", "_sensor", "_one_thread")
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -109,8 +109,12 @@ class Plan:
         """Return `output` of the replay, with time as the last axis."""
         return self.replay.measure(output)
 
-    def goals(self, leaders: float = 0.1) -> list[Track]:
-        """Return the goals by which `MPC` follows this plan: its outputs, and with weight `leaders` its path."""
+    def goals(self, leaders: float | None = None) -> list[Track]:
+        """Return the goals by which `MPC` follows this plan: its outputs, and with weight `leaders` its path.
+
+        A centroid has the weight 10. So by default has the path if there is no output, and otherwise 0.1.
+        """
+        leaders = (0.1 if self.outputs else 10) if leaders is None else leaders
         length = signal_scale(Centroid(), self.swarm, np.zeros(1))
         scales = [signal_scale(output, self.swarm, np.median(self.measure(output), axis=-1)) for output in self.outputs]
         goals = [

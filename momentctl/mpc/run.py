@@ -18,7 +18,7 @@ from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
 from momentctl.plotting.signals import Signals, result_signals
-from momentctl.trajectory.constraints import obstacles
+from momentctl.trajectory.clearance import obstacles
 from momentctl.trajectory.objective import trace_goals
 
 

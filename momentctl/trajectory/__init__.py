@@ -1,6 +1,7 @@
 """Goals, constraints, their one transcription, and leader trajectories by hand or by optimisation."""
 
-from momentctl.trajectory.constraints import Avoid, Limit, Separation
+from momentctl.trajectory.clearance import Avoid, Separation
+from momentctl.trajectory.constraints import Limit
 from momentctl.trajectory.goals import LeaderPositions, Reach, Track
 from momentctl.trajectory.path_check import check_path
 from momentctl.trajectory.paths import Formation, Waypoints

@@ -18,9 +18,9 @@ from momentctl.core.checks import Array
 from momentctl.core.errors import InfeasibleError, SolverError, warn_accuracy
 from momentctl.core.progress import progress
 from momentctl.kernels.outputs import Output
+from momentctl.trajectory.clearance import obstacles
 from momentctl.trajectory.collocation import Collocation
 from momentctl.trajectory.conditions import TOLERANCE
-from momentctl.trajectory.constraints import obstacles
 from momentctl.trajectory.gauss_newton import GaussNewton
 from momentctl.trajectory.goals import signal_scale
 from momentctl.trajectory.objective import Objective, trace_goals

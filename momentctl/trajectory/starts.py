@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from momentctl.core.checks import Array
 from momentctl.core.ode import DivergenceError
-from momentctl.trajectory.constraints import Avoid
+from momentctl.trajectory.clearance import Avoid
 from momentctl.trajectory.gauss_newton import GaussNewton
 from momentctl.trajectory.problem import Problem, Solution, Task
 

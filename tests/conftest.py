@@ -26,6 +26,14 @@ def recordings():
     return folder
 
 
+@pytest.fixture(scope="module")
+def no_compiler():
+    """For modules whose small models are quicker to run than to compile."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MOMENTCTL_COMPILE", "0")
+        yield
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -18,10 +18,7 @@ from momentctl.loading import load
 SAVED = Path(__file__).parent / "saved"
 FLOCK = str(Path(__file__).parents[1] / "examples" / "flock.py")
 
-
-@pytest.fixture(autouse=True)
-def without_compiler(monkeypatch):
-    monkeypatch.setenv("MOMENTCTL_COMPILE", "0")
+pytestmark = pytest.mark.usefixtures("no_compiler")
 
 
 def scene(animation, frame):

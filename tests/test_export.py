@@ -14,12 +14,7 @@ import momentctl as mc
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PLANE, FIELD = mc.Box([-2, -2], [2, 2]), mc.Box([1000, -500], [1200, -470])
 
-
-@pytest.fixture(autouse=True, scope="module")
-def without_compiler():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("MOMENTCTL_COMPILE", "0")
-        yield
+pytestmark = pytest.mark.usefixtures("no_compiler")
 
 
 def led(box=PLANE, leaders=None):

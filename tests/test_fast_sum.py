@@ -19,9 +19,7 @@ def relative_error(value, exact):
     return np.linalg.norm(value - exact) / np.linalg.norm(exact)
 
 
-@pytest.fixture(autouse=True)
-def no_compiler(monkeypatch):
-    monkeypatch.setenv("MOMENTCTL_COMPILE", "0")
+pytestmark = pytest.mark.usefixtures("no_compiler")
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,7 @@ SAVED = Path(__file__).parent / "saved"
 MAKE = runpy.run_path(str(SAVED / "make.py"))
 KINDS, values = MAKE["KINDS"], MAKE["values"]
 
-
-@pytest.fixture(autouse=True)
-def without_compiler(monkeypatch):
-    monkeypatch.setenv("MOMENTCTL_COMPILE", "0")
+pytestmark = pytest.mark.usefixtures("no_compiler")
 
 
 @pytest.fixture

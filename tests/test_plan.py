@@ -17,7 +17,7 @@ HUDDLE -= HUDDLE.mean(axis=0)
 
 
 @pytest.fixture(autouse=True)
-def no_compiler(request, monkeypatch):
+def compile_only_the_detour(request, monkeypatch):
     """These small models are quicker to run than to compile."""
     if "detour" not in request.node.name:
         monkeypatch.setenv("MOMENTCTL_COMPILE", "0")

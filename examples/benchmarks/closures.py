@@ -1,7 +1,8 @@
 """Measure accuracy against cost for each closure, and for a random subsample with as many states.
 
-Run as `python examples/benchmarks/closures.py [--quick]`. It prints a Markdown table, and then the timings.
-The error is ‖m̄ − m‖/‖m‖ against the agents. A subsample's is the median over nine draws.
+Run as `python examples/benchmarks/closures.py [--quick]`. It prints a Markdown table.
+The error is ‖m̄ − m‖/‖m‖ against the agents. A subsample's is the median over nine draws. The time is
+that of building a model and running it once, any pilot run included.
 """
 
 import sys
@@ -57,21 +58,20 @@ def contenders(swarm, kernels, node_counts, scenario, draws):
 
 
 def main(quick):
-    print("| Case | Model | States | Largest error | Mean error |\n| --- | --- | --- | --- | --- |")
-    timings = []
+    print("| Case | Model | States | Largest error | Mean error | Time |\n" + "| --- " * 6 + "|")
     for case, swarm, kernels, node_counts, scenario in studies(quick):
         start = perf_counter()
         truth = swarm.simulate(**scenario).measure(kernels)
-        timings.append(f"{case}, all {len(scenario['agents']):,} agents: {perf_counter() - start:.2f} s")
+        agents, seconds = scenario["agents"], perf_counter() - start
+        print(f"| {case} | all {len(agents):,} agents | {agents.size:,} | | | {seconds:.2f} s |")
         for name, states, simulate in contenders(swarm, kernels, node_counts, scenario, 1 if quick else 9):
             start = perf_counter()
             runs = simulate()
-            timings.append(f"{case}, {name}: {(perf_counter() - start) / len(runs):.2f} s")
+            seconds = (perf_counter() - start) / len(runs)
             errors = np.linalg.norm([run.measure(kernels) - truth for run in runs], axis=1)
             errors /= np.linalg.norm(truth, axis=0)
             largest, mean = np.median(errors.max(axis=1)), np.median(errors.mean(axis=1))
-            print(f"| {case} | {name} | {states} | {largest:.2g} | {mean:.2g} |")
-    print("\nTo build and run once, any pilot run included:", *timings, sep="\n  ")
+            print(f"| {case} | {name} | {states} | {largest:.2g} | {mean:.2g} | {seconds:.2f} s |")
 
 
 if __name__ == "__main__":

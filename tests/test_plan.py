@@ -170,14 +170,24 @@ def test_a_circle_needs_the_inputs_that_kinematics_says(kind, needed):
     assert check.plot().get_xlabel() == "time"
 
 
-def test_the_rollout_and_its_slopes_agree_with_the_stiff_integrator():
+@pytest.mark.parametrize("compiler", ["0", "1"])
+def test_the_rollout_and_its_slopes_agree_with_the_stiff_integrator(compiler, monkeypatch):
+    monkeypatch.setenv("MOMENTCTL_COMPILE", compiler)
     model = mc.reduce(cases.crowd(), mc.Legendre(ROOM, 2), mc.Quadrature())
     start, inputs = {"agents": 5 * HUDDLE, "leaders": cases.crowd_corners()}, np.full((4, 8), 0.3)
     rollout = Rollout(model, 4, 2, tolerance=1e-6)
     rollout(model.state(**start), inputs, 0, 0.1)
-    ends = [model.simulate([0, 0.4], **start, inputs=inputs[0] + nudge).states[:20, -1] for nudge in (0, 1e-4)]
-    np.testing.assert_allclose(rollout.states[-1, :20], ends[0], atol=1e-4)
-    np.testing.assert_allclose(rollout.slopes[-1].sum(axis=0), (ends[1] - ends[0]) / 1e-4, atol=5e-3)
+    rng, time = np.random.default_rng(0), np.linspace(0, 0.4, 9)
+    change = rng.uniform(-1, 1, inputs.shape)
+    base, nudged = (
+        model.simulate(time, **start, inputs=lambda t, u=u: u[min(int(t / 0.1), 3)], tolerance=1e-12).states[:20].T
+        for u in (inputs, inputs + 1e-4 * change)
+    )
+    np.testing.assert_allclose(rollout.states[:, :20], base, atol=1e-4)
+    np.testing.assert_allclose(rollout.deviations(change), (nudged - base) / 1e-4, atol=5e-3)
+    readouts = rng.normal(size=(9, 5, 20)) * (rng.random((9, 5, 20)) < [[1], [0.2], [0.02], [0.02], [0]])
+    expected = (readouts @ rollout.deviations(change)[:, :, None])[..., 0]
+    np.testing.assert_allclose(change.ravel() @ rollout.slopes(readouts), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -4,28 +4,40 @@
 
 #define P ((N + 7) / 8 * 8)
 #define GAMMA 0.29289321881345248
+/* As many columns of a product are summed together as the vector registers hold. */
+#ifdef __AVX512F__
+#define TOGETHER (P <= 48 ? 4 : P <= 96 ? 2 : 1)
+#else
+#define TOGETHER (P <= 24 ? 2 : 1)
+#endif
 #define EACH(i, count) for (int i = 0; i < (count); i++)
 
 typedef double Column[P];
 typedef struct {
   Column once[N], twice[N], half[N], mixed[N], jacobian[N + M + 1], forced[M + 1];
-  Column step[N + M + 1], total[N + M], product[N + M], defect, remainder;
+  Column step[N + M + 1], product[N + M], defect, remainder;
   double packed[N * (N + M)], trial[STATE], work[];
 } Scratch;
 
 int scratch_size(void) { return sizeof(Scratch) / sizeof(double); }
 
-/* out = a b, for a of N columns and b of `count`. */
-static void multiply(Column *restrict out, const Column *restrict a, const Column *restrict b, int count) {
-  EACH(j, count) {
-    Column sum = {0};
-    EACH(k, N) {
-      const double factor = b[j][k];
-      #pragma omp simd
-      EACH(i, P) sum[i] += a[k][i] * factor;
-    }
-    memcpy(out[j], sum, sizeof sum);
+/* out = a b, for a of N columns and b of `count`, which is a constant of at most TOGETHER. */
+static inline __attribute__((always_inline)) void multiply_few(Column *restrict out, const Column *restrict a,
+                                                               const Column *restrict b, const int count) {
+  Column sums[TOGETHER] = {0};
+  EACH(k, N) EACH(j, count) {
+    const double factor = b[j][k];
+    #pragma omp simd
+    EACH(i, P) sums[j][i] += a[k][i] * factor;
   }
+  memcpy(out, sums, count * sizeof(Column));
+}
+
+/* The same for any count. */
+static void multiply(Column *restrict out, const Column *restrict a, const Column *restrict b, int count) {
+  int j = 0;
+  for (; j + TOGETHER <= count; j += TOGETHER) multiply_few(out + j, a, b + j, TOGETHER);
+  for (; j < count; j++) multiply_few(out + j, a, b + j, 1);
 }
 
 static void swap(double *a, double *b) { const double kept = *a; *a = *b; *b = kept; }
@@ -88,7 +100,7 @@ static double attempt(Scratch *s, const double *state, const double *u, double h
 
 /* Return the number of intervals that were completed. */
 int rollout(int steps, int checks, double h, const double *inputs, const double *allowed,
-            double (*states)[STATE], Column (*slopes)[steps * M], Scratch *s, long long *indices) {
+            double (*states)[STATE], Column (*transitions)[N + M], Scratch *s, long long *indices) {
   const int whole = 1 << HALVINGS;
   int level = 0;
   EACH(k, steps * checks) {
@@ -102,16 +114,40 @@ int rollout(int steps, int checks, double h, const double *inputs, const double 
       while ((error = attempt(s, state, inputs + first, h / (1 << level), allowed, indices)) > 1)
         if (++level > HALVINGS) return k;
       if (position) {
-        multiply(s->product, s->step, s->total, N + M);
+        multiply(s->product, s->step, transitions[k], N + M);
         EACH(j, M) EACH(i, P) s->product[N + j][i] += s->step[N + j][i];
       }
-      memcpy(s->total, position ? s->product : s->step, sizeof s->total);
+      memcpy(transitions[k], position ? s->product : s->step, sizeof *transitions);
       memcpy(state, s->trial, sizeof s->trial);
       position += whole >> level;
       level -= level > 0 && error < 0.1 && position % (whole >> (level - 1)) == 0;
     }
-    multiply(slopes[k + 1], s->total, slopes[k], first + M);
-    EACH(j, M) EACH(i, P) slopes[k + 1][first + j][i] += s->total[N + j][i];
   }
   return steps * checks;
+}
+
+/* Fill `slopes` one held input at a time, so that the state's sensitivities never leave the cache. */
+void condense(int steps, int checks, int width, const Column (*transitions)[N + M],
+              const double (*readouts)[width][N], double (*slopes)[steps * M][width], Scratch *s) {
+  int first[width + 1], last[width + 1];  /* Most outputs read only a short run of the state. */
+  EACH(w, width) {
+    first[w] = N, last[w] = 0;
+    EACH(k, steps * checks + 1) {
+      EACH(i, first[w]) if (readouts[k][w][i] != 0) first[w] = i;
+      for (int i = N; i > last[w]; i--) if (readouts[k][w][i - 1] != 0) last[w] = i;
+    }
+  }
+  EACH(held, steps) {
+    Column *now = s->step, *next = s->product, *spare;
+    memset(now, 0, M * sizeof(Column));
+    for (int k = held * checks; k < steps * checks; k++, spare = now, now = next, next = spare) {
+      multiply(next, transitions[k], now, M);
+      if (k / checks == held) EACH(j, M) EACH(i, P) next[j][i] += transitions[k][N + j][i];
+      EACH(w, width) {
+        double sums[M] = {0};
+        for (int i = first[w]; i < last[w]; i++) EACH(j, M) sums[j] += next[j][i] * readouts[k + 1][w][i];
+        EACH(j, M) slopes[k + 1][held * M + j][w] = sums[j];
+      }
+    }
+  }
 }

@@ -51,16 +51,17 @@ class Rollout:
 
     Attributes:
         states: `(K + 1, state_size)`.
-        slopes: The derivative of the n moving states in all inputs, transposed: `(K + 1, steps·inputs, n)`.
+        transitions: Over each interval, the derivative of the n moving states in those before and in the input,
+            transposed: `(K, n + inputs, n)`.
         compiled: Whether it runs as C.
     """
 
     def __init__(self, model: "MomentModel", steps: int, checks: int, tolerance: float = 2e-2) -> None:
-        self._model, self._checks, self._tolerance = model, checks, tolerance
+        self._model, self._steps, self._checks, self._tolerance = model, steps, checks, tolerance
         self._n = n = model.leader_rows.stop
         self.states = np.zeros((steps * checks + 1, model.state_size))
-        self._slopes = _aligned_zeros((steps * checks + 1, steps * model.input_size, -(-n // 8) * 8))
-        self.slopes = self._slopes[:, :, :n]
+        self._padded = _aligned_zeros((steps * checks, n + model.input_size, -(-n // 8) * 8))
+        self.transitions = self._padded[:, :, :n]
         self._rate, self._linearize = map(Evaluator, model.flow)
         self._native = model.native_rollout
         self.compiled = self._native is not None
@@ -69,7 +70,7 @@ class Rollout:
             self._indices = np.zeros(max(f.sz_iw() for f in model.flow) + 1, dtype=np.int64)
 
     def __call__(self, start: Array, inputs: Array, time: float, dt: float) -> None:
-        """Fill `states` and `slopes` from the state `start` at `time`, for `inputs` `(steps, inputs)`."""
+        """Fill `states` and `transitions` from the state `start` at `time`, for `inputs` `(steps, inputs)`."""
         self.states[:] = start
         h, allowed = dt / self._checks, self._tolerance * self._model.scale(start)
         inputs = np.ascontiguousarray(inputs)
@@ -77,7 +78,7 @@ class Rollout:
             with np.errstate(all="ignore"):
                 done = self._run(inputs, h, allowed)
         else:
-            arrays = (inputs, allowed, self.states, self._slopes, self._work, self._indices)
+            arrays = (inputs, allowed, self.states, self._padded, self._work, self._indices)
             done = self._native.rollout(len(inputs), self._checks, h, *(array.ctypes.data for array in arrays))
         if done < len(self.states) - 1:
             when = time + h * done
@@ -85,6 +86,33 @@ class Rollout:
                 f"The model's prediction diverged at t = {when:.4g}. Check it with validate, or look less far.",
                 when,
             )
+
+    def slopes(self, readouts: Array) -> Array:
+        """Return the derivative of w outputs in all inputs, transposed: `(K + 1, steps·inputs, w)`.
+
+        `readouts` `(K + 1, w, n)` is their derivative in the moving states, at each node.
+        """
+        (nodes, width, n), m = readouts.shape, self._model.input_size
+        slopes = np.zeros((nodes, self._steps * m, width))
+        if self._native is not None:
+            arrays = (self._padded, np.ascontiguousarray(readouts), slopes, self._work)
+            self._native.condense(self._steps, self._checks, width, *(array.ctypes.data for array in arrays))
+            return slopes
+        moved = np.zeros((self._steps * m, n))
+        for k, transition in enumerate(self.transitions):
+            last = (k // self._checks + 1) * m
+            moved[:last] = moved[:last] @ transition[:n]
+            moved[last - m : last] += transition[n:]
+            slopes[k + 1, :last] = moved[:last] @ readouts[k + 1].T
+        return slopes
+
+    def deviations(self, changes: Array) -> Array:
+        """Return the first-order change of the moving states, `(K + 1, n)`, with `changes` `(steps, inputs)`."""
+        n, rows = self._n, np.zeros((len(self.states), self.transitions.shape[1]))
+        rows[:-1, n:] = changes.repeat(self._checks, axis=0)
+        for row, transition, following in zip(rows, self.transitions, rows[1:, :n], strict=False):
+            np.matmul(row, transition, out=following)
+        return rows[:, :n]
 
     def _run(self, inputs: Array, h: float, allowed: Array) -> int:
         n, m, whole, level = self._n, inputs.shape[1], 2**_HALVINGS, 0
@@ -105,9 +133,7 @@ class Rollout:
                 )
                 state, position = trial, position + (whole >> level)
                 level -= level > 0 and error < 0.1 and position % (whole >> level - 1) == 0
-            self.states[k + 1], first = state, k // self._checks * m
-            self.slopes[k + 1, : first + m] = self.slopes[k, : first + m] @ total[:, :n].T
-            self.slopes[k + 1, first : first + m] += total[:, n:].T
+            self.states[k + 1], self.transitions[k] = state, total.T
         return len(self.states) - 1
 
     def _step(self, state: Array, u: Array, rate: Array, jacobian: Array, h: float) -> tuple[Array, Array, Array]:
@@ -143,6 +169,7 @@ def compile_rollout(model: "MomentModel") -> ctypes.CDLL | None:
     library = compile_library(f"{source}\n{driver}") if len(source) < _LONGEST_SOURCE else None
     if library is not None:
         library.rollout.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_double, *[ctypes.c_void_p] * 6)
+        library.condense.argtypes = (*[ctypes.c_int] * 3, *[ctypes.c_void_p] * 4)
     return library
 
 

@@ -45,13 +45,13 @@ class GaussNewton:
         state = ca.SX.sym("state", problem.model.state_size)
         observed = problem.observe(state)
         slopes = ca.jacobian(observed, state)[:, : problem.moving]
-        self._observe = Evaluator(ca.Function("w", [state], [observed, _flat(slopes)]).map(intervals + 1))
+        self._observe = Evaluator(ca.Function("w", [state], [observed, _flat(slopes.T)]).map(intervals + 1))
         symbols = conditions.graph.symbols()
         rows = conditions.graph.function(*symbols)
         slopes = ca.jacobian(rows, ca.vertcat(*symbols[:3]))
         self._rows = Evaluator(ca.Function("c", symbols, [ca.densify(rows), _flat(slopes.T)]).map(intervals))
-        self._slewed, self._limits = bool(np.isfinite(problem.max_rate).any()), np.tile(problem.max_input, steps)
-        fixed = (4 if self._slewed else 2) * steps * m
+        self._limits = np.tile(problem.max_input, steps)
+        fixed = (4 if problem.slewed else 2) * steps * m
         give = np.where(conditions.on_followers, _GIVE_FOLLOWERS, _GIVE_LEADERS)
         self._give = np.append(np.tile(give, intervals), np.full(fixed, _GIVE_INPUTS))
         compliance = np.divide(problem.checks, conditions.soft, out=np.zeros(len(give)), where=conditions.soft > 0)
@@ -65,7 +65,7 @@ class GaussNewton:
         local = self._linearize(task, inputs)
         old, change = local.solution, self._step(task, local, _DAMPING) - inputs
         step = change.ravel()
-        changes = change, step @ self.rollout.slopes, local.linear.observed(step), local.linear.conditions(step)
+        changes = change, self.rollout.deviations(change), local.linear.observed(step), local.linear.conditions(step)
 
         def moved(share: float) -> Solution:
             u, x, w, rows = (value + share * change for value, change in zip(old[:4], changes, strict=True))
@@ -131,7 +131,7 @@ class GaussNewton:
         rollout(task.start, inputs, task.time, task.dt)
         observed, by_state = self._observe(rollout.states)
         observed = observed.reshape(nodes, -1) + task.offsets
-        slopes = rollout.slopes @ by_state.reshape(nodes, problem.moving, -1)
+        slopes = rollout.slopes(by_state.reshape(nodes, -1, problem.moving))
         rows, row_slopes = self._rows(observed[:-1], inputs.repeat(checks, axis=0), observed[1:], task.dt / checks)
         rows = rows.reshape(nodes - 1, -1).copy()
         cost, residuals = self._cost(task, inputs, observed, rows)
@@ -142,7 +142,7 @@ class GaussNewton:
         solution = Solution(inputs, rollout.states[:, : problem.moving].copy(), observed, rows, float(cost), task.dt)
         row_slopes = row_slopes.reshape(*rows.shape, 2 * conditions.size + inputs.shape[1]).copy()
         jacobian = task.roots @ slopes[checks::checks, :, problem.tracked].transpose(0, 2, 1)
-        linear = LinearRows(slopes, row_slopes, problem.steps, self._slewed)
+        linear = LinearRows(slopes, row_slopes, problem.steps, problem.slewed)
         return _Local(solution, residuals, jacobian.reshape(-1, inputs.size), linear)
 
     def _step(self, task: Task, local: _Local, damping: float) -> Array:
@@ -159,7 +159,7 @@ class GaussNewton:
             hessian += weighted @ difference
             gradient += weighted @ task.changes(inputs).ravel()
         values = [(local.solution.rows - task.margins).ravel(), self._limits + flat, self._limits - flat]
-        if self._slewed:
+        if problem.slewed:
             values += [(task.dt * problem.max_rate + sign * task.changes(inputs)).ravel() for sign in (1, -1)]
         step = solve_qp(hessian, gradient, local.linear, np.concatenate(values), self._give, self._compliance)
         return problem.admissible(inputs + step.reshape(inputs.shape), task.previous, task.dt)

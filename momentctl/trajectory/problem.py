@@ -38,12 +38,13 @@ class Problem(Immutable):
         self.tracked = np.concatenate([np.asarray(self.conditions.entries(signal)) for signal in signals])
         self.checks = 2 if self.conditions.on_followers.any() else 1
         self.intervals, self.moving = steps * self.checks, model.leader_rows.stop
-        width = self.moving + 8 + 3 * self.conditions.size + 6 * model.input_size
+        width = 8 + 3 * self.conditions.size + 6 * model.input_size
         floats = self.intervals * (steps * model.input_size * width + 4 * self.moving**2)
         check_memory(f"Optimising over {steps} steps", floats, "Use fewer, longer steps.")
         team = model.swarm.team
         self.max_input = model.swarm.input_limits
         self.max_rate = np.append(np.tile(team.max_input_rate, team.count), np.full(len(model.swarm.max_input), np.inf))
+        self.slewed = bool(np.isfinite(self.max_rate).any())
         self.observe  # noqa: B018 (warns now about outputs outside the span)
 
     @cached_property
@@ -66,8 +67,8 @@ class Problem(Immutable):
 
     def admissible(self, inputs: Array, previous: Array, dt: float) -> Array:
         """Return `inputs` `(N, inputs)` clipped so that the limits on their size and their rate hold exactly."""
-        inputs = np.clip(inputs, -self.max_input, self.max_input)
-        if np.isfinite(self.max_rate).any():
+        inputs = np.minimum(np.maximum(inputs, -self.max_input), self.max_input)
+        if self.slewed:
             for row in inputs:
                 previous = np.clip(row, previous - dt * self.max_rate, previous + dt * self.max_rate, out=row)
         return inputs

@@ -118,14 +118,19 @@ class MomentModel(Immutable, ABC):
         state, inputs, parts = self._symbols()
         team, leaders = self.swarm.team, self._leader_rate(state, inputs)
         rate, by_population, by_positions, by_common = self._linearize(parts)
-        by_leaders = ca.MX(self.size, team.state_size)
-        by_leaders[:, team.position_rows.tolist()] = by_positions
         y, u = ca.SX.sym("y", team.state_size), ca.SX.sym("u", self.input_size)
         slopes = ca.Function("leaders", [y, u], [ca.jacobian(team.rate(y, u[: team.input_size, 0]), ca.vertcat(y, u))])
-        jacobian = ca.vertcat(
-            ca.densify(ca.horzcat(by_population, by_leaders, ca.MX(self.size, team.input_size), by_common)),
-            ca.densify(ca.horzcat(ca.MX(team.state_size, self.size), slopes(state[self.leader_rows, 0], inputs))),
-        )
+        # Blocks are assigned, as stacking them would transpose the whole matrix twice in every call.
+        size, n = self.size, self.leader_rows.stop
+        jacobian = ca.MX.zeros(n, n + self.input_size)
+        for rows, columns, block in (
+            (range(size), range(size), by_population),
+            (range(size), size + team.position_rows, by_positions),
+            (range(size), range(n + team.input_size, n + self.input_size), by_common),
+            (range(size, n), range(size, n + self.input_size), slopes(state[self.leader_rows, 0], inputs)),
+        ):
+            if block.numel():
+                jacobian[list(rows), list(map(int, columns))] = ca.densify(block)
         return (
             ca.Function("rate", [state, inputs], [ca.densify(ca.vertcat(self._rate(parts), leaders))]),
             ca.Function("linearize", [state, inputs], [ca.densify(ca.vertcat(rate, leaders)), jacobian]),

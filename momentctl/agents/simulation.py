@@ -7,9 +7,10 @@ import numpy as np
 
 from momentctl.agents.drive import Drive
 from momentctl.agents.fast_sum import SUM_TOLERANCE, CheckedSum, SumReport
+from momentctl.agents.motion import Motion
 from momentctl.agents.response import AgentResponse
 from momentctl.core.checks import Array, check_memory
-from momentctl.core.ode import DivergenceError, solve_ode
+from momentctl.core.ode import DivergenceError
 from momentctl.core.progress import progress
 
 if TYPE_CHECKING:
@@ -33,44 +34,16 @@ def simulate_agents(
 ) -> AgentResponse:
     """Return the run of `agents` `(N, d)` at `times` `(T,)`. The arguments are checked already."""
     check_memory(f"{len(agents)} agents at {len(times)} times", agents.size * (len(times) + 12), "Ask for fewer times.")
-    box, team, size = swarm.domain, swarm.team, agents.size
-    direct = swarm.direct_sum
+    box, direct = swarm.domain, swarm.direct_sum
     interaction = None if direct is None else CheckedSum(direct, box, len(agents), summation, sum_tolerance)
-
-    def rate(t: float, state: Array) -> Array:
-        x, leaders, u = state[:size].reshape(agents.shape), drive.states(t, state[size:]), drive.input(t)
-        velocity = swarm.field(x, leaders[team.position_rows], u[team.input_size :])
-        if interaction is not None:
-            velocity = velocity + interaction(x)
-        if drive.path is not None or team.count == 0:
-            return np.append(velocity, np.zeros(team.state_size))
-        own = u[: team.input_size].reshape(team.count, -1)
-        return np.append(velocity, team.graph(leaders.reshape(team.count, -1), own))
-
-    start = np.append(agents, drive.start)
+    motion = Motion(swarm, agents, drive, interaction)
     if swarm.noise is None:
-        spread = np.clip(agents.std(axis=0), 1e-3 * box.half_widths, box.half_widths)
-        scale = np.append(np.tile(spread, len(agents)), np.full(team.state_size, min(1.0, spread.min())))
-        # SciPy averages the error over all states, which would let the few leaders drift.
-        scale[size:] /= np.sqrt(len(agents))
-        history = solve_ode(
-            rate,
-            times,
-            start,
-            scale=scale,
-            tolerance=tolerance,
-            subject="The agents",
-            remedy=_REMEDY,
-            escape=1e15,
-            max_step=drive.max_step(times),
-        )
+        history = motion.solve(times, tolerance, subject="The agents", remedy=_REMEDY, escape=1e15)
     else:
         step = step or min(noisy_step(swarm, swarm.noise), drive.max_step(times))
-        history = _stochastic_heun(rate, times, start, swarm.noise, len(agents), step, rng)
-    positions = history[:size].reshape(*agents.shape, len(times))
-    positions = box.wrap(positions.transpose(0, 2, 1)).transpose(0, 2, 1)
+        history = _stochastic_heun(motion.rate, times, motion.start, swarm.noise, len(agents), step, rng)
     report = SumReport({}, 0.0) if interaction is None else interaction.report
-    return AgentResponse(box, times, positions, *drive.histories(times, history[size:]), report)
+    return AgentResponse(box, times, motion.positions(history), *drive.histories(times, history[agents.size :]), report)
 
 
 def _stochastic_heun(

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from momentctl.analysis.bound_result import ErrorBound
 from momentctl.analysis.norms import ErrorNorm, as_norm
-from momentctl.core.checks import Array, as_array, as_count, as_instance, as_positive, as_times, as_vector
+from momentctl.core.checks import Array, as_array, as_count, as_positive, as_times, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.grids import blocks
-from momentctl.models.model import MomentModel
+from momentctl.models.model import MomentModel, as_model
 from momentctl.models.projected import ProjectedModel
 from momentctl.models.residuals import extremal_grid, formations, largest_residuals, mass_weights
 
@@ -49,7 +49,7 @@ def error_bound(
         max_input: The limit on each component of the common input; by default the swarm's.
         count: The number of noisy agents. The bound is then on the root mean square error over the noise.
     """
-    as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")  # type: ignore[type-abstract]
+    as_model(model)
     if not isinstance(model, ProjectedModel):
         raise NoBoundError(
             f"model must be fitted by Projection to have an a-priori bound, got {model!r}: a closure such as "

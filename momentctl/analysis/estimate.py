@@ -11,13 +11,13 @@ from momentctl.agents.response import AgentResponse
 from momentctl.analysis.noisy_reference import noisy_reference
 from momentctl.analysis.reference import Reference, Start, node_reference
 from momentctl.analysis.scenario import accuracy_notes, distances
-from momentctl.analysis.validation import output_spread
+from momentctl.analysis.validation import measure_padded, output_spread, run_until_divergence
 from momentctl.analysis.verdict import OutputError
-from momentctl.core.checks import Array, as_count, as_instance, as_positive, as_times, check_memory
+from momentctl.core.checks import Array, as_count, as_positive, as_times, check_memory
 from momentctl.core.errors import InputError
-from momentctl.core.ode import DivergenceError
 from momentctl.kernels.outputs import Output, as_output
 from momentctl.models import MomentModel
+from momentctl.models.model import as_model
 from momentctl.plotting.panels import one_panel
 
 MAX_POINTS = 10_000
@@ -142,7 +142,7 @@ def estimate_error(
             times the model's nodes, and twice that if the first try is not trusted.
         seed: Fixes the reference's noise.
     """
-    as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")  # type: ignore[type-abstract]
+    as_model(model)
     swarm = model.swarm
     output, times, tolerance = as_output(output), as_times(time), as_positive("tolerance", tolerance)
     seed, drive = as_count("seed", seed, least=0), Drive(swarm, times[0], leaders, inputs)
@@ -151,8 +151,11 @@ def estimate_error(
     floats = 12 * (points or _NOISY_POINTS) * swarm.domain.dimension * len(times)
     check_memory(f"A reference at {len(times)} times", floats, "Ask for fewer times.")
     crowd = None if agents is None else swarm.domain.wrap(swarm.domain.inside("agents", agents))
-    given = {"agents": crowd, "moments": moments, "leaders": leaders, "inputs": inputs, "project": project}
-    predicted, nodes, diverged = _predict(model, output, times, given)
+    with accuracy_notes():
+        run, diverged = run_until_divergence(
+            model, times, agents=crowd, moments=moments, leaders=leaders, inputs=inputs, project=project
+        )
+        predicted = measure_padded(run, output, len(times))
     start = Start(crowd, model.kernels, None if moments is None else model.kernels.to_orthonormal(moments), project)
 
     def against(reference: Reference) -> ErrorEstimate:
@@ -174,29 +177,12 @@ def estimate_error(
 
     if swarm.noise is not None:
         return against(noisy_reference(swarm, output, times, start, drive, points or _NOISY_POINTS, seed))
-    count = points or max(_NODES, 3 * nodes)
+    particles = model.particles(run.states[:, 0])
+    count = points or max(_NODES, 0 if particles is None else 3 * len(particles[1]))
     estimate = against(node_reference(swarm, output, times, start, drive, count))
     if estimate.trusted or points is not None:
         return estimate
     return against(node_reference(swarm, output, times, start, drive, 2 * count))
-
-
-def _predict(
-    model: MomentModel, output: Output, times: Array, given: dict[str, Any]
-) -> tuple[Array, int, float | None]:
-    """Return the model's output `(..., T)`, the number of its nodes, and when it diverged, if it did."""
-    predicted, reached, diverged = np.full((*output.shape(model.domain), len(times)), np.inf), len(times), None
-    with accuracy_notes():
-        while True:
-            try:
-                run = model.simulate(times[:reached], **given)
-            except DivergenceError as error:
-                diverged = float(error.time)
-                reached = int(np.clip(np.searchsorted(times, diverged), 1, reached - 1))
-            else:
-                predicted[..., :reached] = run.measure(output)
-                particles = model.particles(run.states[:, 0])
-                return predicted, 0 if particles is None else len(particles[1]), diverged
 
 
 def _yardstick(model: MomentModel, output: Output, times: Array, reference: Reference) -> float:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.agents.drive import Drive
+from momentctl.agents.motion import Motion
 from momentctl.agents.swarm import Swarm
 from momentctl.analysis.candidates import kernels_within
 from momentctl.analysis.scenario import distances
 from momentctl.core.checks import Array, as_weights
 from momentctl.core.grids import blocks
-from momentctl.core.ode import solve_ode
 from momentctl.kernels import Kernels, Output
 from momentctl.models.clouds import cluster
 from momentctl.models.nodes import POSSIBLE, NodeFinder
@@ -73,7 +73,7 @@ def node_reference(swarm: Swarm, output: Output, times: Array, start: Start, dri
 
 def _move(swarm: Swarm, times: Array, clouds: Sequence[Cloud], drive: Drive) -> list[Cloud]:
     """Move each cloud as a swarm of its own. One integration serves all, as its cost is mostly overhead."""
-    box, team, law = swarm.domain, swarm.team, swarm.interaction
+    law = swarm.interaction
     points = np.vstack([points for points, _ in clouds])
     cuts = np.cumsum([len(weights) for _, weights in clouds])[:-1]
 
@@ -82,28 +82,10 @@ def _move(swarm: Swarm, times: Array, clouds: Sequence[Cloud], drive: Drive) -> 
         parts = blocks(len(x), len(x), 2**14)
         return np.vstack([(law(x[rows, None], x[None]).transpose(2, 0, 1) @ weights).T for rows in parts])
 
-    def rate(t: float, state: Array) -> Array:
-        x, u = state[: points.size].reshape(points.shape), drive.input(t)
-        leaders = drive.states(t, state[points.size :])
-        velocity = swarm.field(x, leaders[team.position_rows], u[team.input_size :])
-        if law is not None:
-            velocity += np.vstack([pull(part, cloud[1]) for part, cloud in zip(np.split(x, cuts), clouds, strict=True)])
-        if drive.path is not None or team.count == 0:
-            return np.append(velocity, np.zeros(team.state_size))
-        own = u[: team.input_size].reshape(team.count, -1)
-        return np.append(velocity, team.graph(leaders.reshape(team.count, -1), own))
+    def within_clouds(x: Array) -> Array:
+        return np.vstack([pull(part, cloud[1]) for part, cloud in zip(np.split(x, cuts), clouds, strict=True)])
 
-    spread = np.clip(points.std(axis=0), 1e-3 * box.half_widths, box.half_widths)
-    leader_scale = np.full(team.state_size, min(1.0, spread.min()) / np.sqrt(len(points)))
-    history = solve_ode(
-        rate,
-        times,
-        np.append(points, drive.start),
-        scale=np.append(np.tile(spread, len(points)), leader_scale),
-        tolerance=_TOLERANCE,
-        subject="The estimate's reference",
-        remedy="It moves by the agents' own laws: check that they are finite and bounded wherever the agents go.",
-        max_step=drive.max_step(times),
-    )[: points.size].reshape(*points.shape, -1)
-    history = box.wrap(history.transpose(0, 2, 1)).transpose(0, 2, 1)
+    motion = Motion(swarm, points, drive, None if law is None else within_clouds)
+    remedy = "It moves by the agents' own laws: check that they are finite and bounded wherever the agents go."
+    history = motion.positions(motion.solve(times, _TOLERANCE, subject="The estimate's reference", remedy=remedy))
     return [(part, cloud[1]) for part, cloud in zip(np.split(history, cuts), clouds, strict=True)]

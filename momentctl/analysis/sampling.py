@@ -16,6 +16,7 @@ from momentctl.core.errors import InputError
 from momentctl.core.tasks import as_executor, run_tasks
 from momentctl.kernels.outputs import Output
 from momentctl.models import MomentModel
+from momentctl.models.model import as_model
 from momentctl.plotting.panels import one_panel
 
 Draw = Callable[[np.random.Generator], Scenario]
@@ -111,7 +112,7 @@ def monte_carlo(
         outputs, tolerance: As in `validate`.
         executor: Where to run; by default here. The result is the same.
     """
-    as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")  # type: ignore[type-abstract]
+    as_model(model)
     chosen, tolerance = tuple(as_outputs(model, outputs)), as_positive("tolerance", tolerance)
     pool = as_executor(executor)
     if runs is not None and as_count("runs", runs) > MAX_RUNS:

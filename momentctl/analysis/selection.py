@@ -114,7 +114,7 @@ def _candidates(
     standard = ladder(swarm.domain, [as_choice("closures", name, CLOSURES) for name in names], max_states)
     own = list(models) if isinstance(models, Sequence) else [models]
     for model in own:
-        as_instance("each of models", model, MomentModel, "results of reduce(swarm, kernels)")  # type: ignore[type-abstract]
+        as_instance("each of models", model, MomentModel, "results of reduce(swarm, kernels)")
         if model.domain != swarm.domain:
             raise InputError(f"models must be on {swarm.domain}, got one on {model.domain}. Reduce this swarm.")
     if not standard and not own:

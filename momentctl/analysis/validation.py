@@ -1,6 +1,7 @@
 """Run a model beside the agents that it stands for."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,7 +16,7 @@ from momentctl.core.graph import Graph
 from momentctl.core.ode import DivergenceError
 from momentctl.core.progress import progress
 from momentctl.kernels.outputs import Centroid, Covariance, Output, as_output
-from momentctl.models.model import SPAN_TOLERANCE, MomentModel
+from momentctl.models.model import SPAN_TOLERANCE, MomentModel, as_model
 from momentctl.models.response import ModelResponse
 from momentctl.reconstruction import moment_gap
 
@@ -45,11 +46,11 @@ def validate(
             their simulation, and `agents` may then be left out.
         tolerance: The relative error above which the prediction counts as poor.
     """
-    as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")  # type: ignore[type-abstract]
+    as_model(model)
     times, tolerance = as_times(time), as_positive("tolerance", tolerance)
     chosen = as_outputs(model, outputs)
     start = _start(model, times, agents, truth)
-    prediction, diverged = _predict(model, times, start, leaders, inputs)
+    prediction, diverged = run_until_divergence(model, times, agents=start, leaders=leaders, inputs=inputs)
     if truth is None:
         truth = model.swarm.simulate(times, agents=start, leaders=leaders, inputs=inputs, seed=seed)
     else:
@@ -111,24 +112,26 @@ def _same(first: Array, second: Array, scale: float) -> bool:
     return first.shape == second.shape and bool((np.abs(first - second) <= 1e-4 * scale).all())
 
 
-def _predict(
-    model: MomentModel, times: Array, agents: Array, leaders: Path | ArrayLike | None, inputs: Inputs | None
-) -> tuple[ModelResponse, float | None]:
-    """Return the model's run as far as it gets, and the time at which it diverged, if it did."""
+def run_until_divergence(model: MomentModel, times: Array, **arguments: Any) -> tuple[ModelResponse, float | None]:
+    """Return `model.simulate` as far as it gets, and the time at which it diverged, if it did."""
     diverged = None
     while True:
         try:
-            return model.simulate(times, agents=agents, leaders=leaders, inputs=inputs), diverged
+            return model.simulate(times, **arguments), diverged
         except DivergenceError as error:
             diverged = float(error.time)
             times = times[: np.clip(np.searchsorted(times, diverged), 1, len(times) - 1)]
 
 
+def measure_padded(prediction: ModelResponse, output: Output, count: int) -> Array:
+    """Return `output` at `count` times, `(..., count)`; infinite at those that `prediction` did not reach."""
+    values = prediction.measure(output)
+    return np.concatenate([values, np.full((*values.shape[:-1], count - len(prediction.time)), np.inf)], axis=-1)
+
+
 def _compare(output: Output, truth: AgentResponse, prediction: ModelResponse) -> OutputError:
-    true = truth.measure(output)
-    predicted = np.full(true.shape, np.inf)
-    predicted[..., : len(prediction.time)] = prediction.measure(output)
-    return OutputError(output, true, predicted, output_spread(output, truth))
+    predicted = measure_padded(prediction, output, len(truth.time))
+    return OutputError(output, truth.measure(output), predicted, output_spread(output, truth))
 
 
 def output_spread(output: Output, truth: AgentResponse) -> float:

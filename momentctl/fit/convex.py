@@ -81,11 +81,10 @@ def minimax(term: Term, count: int, limits: Array | None) -> tuple[Term, float, 
                 z[columns], reached = _least_maxima(cone, None, z[columns], lambda _: None)
                 gap = max(gap, reached)
             bar.update(1)
-    whole = band(np.arange(len(z)))[0]
     if limits is not None and (correction.log_norms(z) > limits - _rounding(term)).any():
         spectra, start = _strictly_inside(correction, _aimed(term, limits), z)
         with _closing(term, interior.GAP) as report:
-            z, gap = _least_maxima(whole, spectra, start, report)
+            z, gap = _least_maxima(band(np.arange(len(z)))[0], spectra, start, report)
     maxima = np.abs(residual - first @ np.tensordot(rows, z, axes=1) @ second.T).max(axis=(1, 2))
     fitted = correction.apply(z) if limits is None else correction.apply_exactly(z)
     if (growth := np.abs(fitted.tensor).max() / max(np.abs(term.tensor).max(), 1e-300)) > _SWOLLEN:

@@ -4,13 +4,13 @@ A general solver would expand the grid's Kronecker structure into tens of millio
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from threadpoolctl import threadpool_limits
 
 from momentctl.core.checks import Array
-from momentctl.core.threads import OneThread
 from momentctl.fit.cones import Band, Spectra
 
 MAX_UNKNOWNS = 5000
@@ -32,9 +32,9 @@ def minimize(
     may exceed the least, which `report` also gets at each step.
     """
     best, least, idle = x, np.inf, 0
-    threads = OneThread()() if len(x) < _FEWEST_FOR_THREADS else nullcontext()
+    threads = 1 if len(x) < _FEWEST_FOR_THREADS else None
     # A failed factorisation or a NaN means that rounding has taken over; the caller judges the best gap by then.
-    with threads, suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+    with threadpool_limits(threads, "blas"), suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         for _ in range(_STEPS):
             slacks = [cone.slack(x) for cone in cones]
             gradient = np.append(np.zeros(len(x) - bounds), np.ones(bounds)) if bounds else x

@@ -8,6 +8,7 @@ from momentctl.core.checks import Array, as_array, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
+from momentctl.models.residuals import has_terms
 
 
 class LogNormLimits(Immutable):
@@ -36,11 +37,12 @@ class LogNormLimits(Immutable):
 
     def for_fit(self, swarm: Swarm, kernels: Kernels, leader_kernels: Kernels) -> dict[str, Array]:
         """Return one limit for each matrix of each limited term that `swarm` has, or refuse impossible ones."""
+        has = has_terms(swarm)
         counts = {
-            "drift": int(swarm.drift is not None or swarm.noise is not None),
-            "interaction": kernels.size * (swarm.interaction is not None),
-            "leaders": leader_kernels.size * (swarm.leader_law is not None),
-            "bilinear": swarm.domain.dimension * bool(swarm.input_matrix.size),
+            "drift": 1,
+            "interaction": kernels.size,
+            "leaders": leader_kernels.size,
+            "bilinear": swarm.domain.dimension,
         }
         given = {name: limit for name, limit in vars(self).items() if np.isfinite(limit).any()}
         if self.drift.min() < 0 and kernels.constant is not None:
@@ -49,7 +51,7 @@ class LogNormLimits(Immutable):
                 "conserved, so A has the eigenvalue 0 and ν[A] ≥ 0. Raise it; error_bound leaves the mass out, "
                 "and may still find a negative rate."
             )
-        if self.drift.min() < 0 and not counts["drift"]:
+        if self.drift.min() < 0 and not has["drift"]:
             raise InputError(f"the drift limit must be at least 0 with no drift, got {self.drift.min():g}. Drop it.")
         if "leaders" in given and swarm.leader_field is not None:
             raise InputError(
@@ -59,7 +61,7 @@ class LogNormLimits(Immutable):
         return {
             name: as_vector(f"the {name} limit", limit, counts[name], spread=True, finite=False)
             for name, limit in given.items()
-            if counts[name]
+            if has[name]
         }
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from momentctl.fit.weights import Measure, measures
 from momentctl.kernels.base import Kernels
 from momentctl.models.coefficients import LOOSE_GAP, Coefficients, FitReport
 from momentctl.models.projected import ProjectedModel
-from momentctl.models.residuals import LAWS, Term, terms
+from momentctl.models.residuals import LAWS, Term, has_terms, terms
 
 # A minimax residual may be this many times larger between the points of its grid before that is worth a warning.
 _BETWEEN_POINTS = 1.5
@@ -113,12 +113,7 @@ def _as_weight(weight: Any) -> Any:
 
 
 def _minimax_grids(swarm: Swarm, kernels: Kernels, psi: Kernels, limits: dict[str, Array]) -> dict[str, int]:
-    present = {
-        "drift": swarm.drift is not None or swarm.noise is not None,
-        "interaction": swarm.interaction is not None,
-        "leaders": swarm.leader_law is not None,
-        "bilinear": swarm.input_matrix.size > 0,
-    }
+    present = has_terms(swarm)
     others = {"interaction": kernels, "leaders": psi}
     return {LAWS[name]: minimax_grid(name, kernels, others.get(name), name in limits) for name in LAWS if present[name]}
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Drive, Inputs, Path
 from momentctl.agents.swarm import Swarm
-from momentctl.core.checks import Array, as_positive, as_times, as_weights
+from momentctl.core.checks import Array, as_instance, as_positive, as_times, as_weights
 from momentctl.core.errors import InputError, warn_accuracy
 from momentctl.core.files import PathLike
 from momentctl.core.graph import Graph
@@ -291,3 +291,8 @@ class MomentModel(Immutable, ABC):
 
     def _leader_rate(self, state: ca.MX, inputs: ca.MX) -> ca.MX:
         return self.swarm.team.rate(state[self.leader_rows, 0], inputs[: self.swarm.team.input_size, 0])
+
+
+def as_model(value: Any) -> MomentModel:
+    """Return the argument `model` if it is one."""
+    return as_instance("model", value, MomentModel, "the result of reduce(swarm, kernels)")

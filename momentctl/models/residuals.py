@@ -70,6 +70,16 @@ class Term(NamedTuple):
         return log_norm(matrices) if self.name == "drift" else np.maximum(log_norm(matrices), log_norm(-matrices))
 
 
+def has_terms(swarm: Swarm) -> dict[str, bool]:
+    """Return, for each term in `LAWS` and in that order, whether a projection of `swarm` has it."""
+    return {
+        "drift": swarm.drift is not None or swarm.noise is not None,
+        "interaction": swarm.interaction is not None,
+        "leaders": swarm.leader_law is not None,
+        "bilinear": swarm.input_matrix.size > 0,
+    }
+
+
 def terms(swarm: Swarm, kernels: Kernels, leader_kernels: Kernels, tensors: Coefficients) -> list[Term]:
     """Return the terms that `tensors` hold. The general leader field is none, as it has no tensor."""
     found = []

@@ -13,7 +13,7 @@ from momentctl.kernels.base import Kernels
 from momentctl.models.archive import Record, Tree
 from momentctl.models.coefficients import Coefficients, FitReport
 from momentctl.models.projected import ProjectedModel
-from momentctl.models.residuals import LAWS
+from momentctl.models.residuals import LAWS, has_terms
 from momentctl.models.stored_outputs import kernels_tree, read_kernels
 
 _MATRICES = {"drift": "A", "interaction": "B", "leaders": "Gamma", "common": "Lambda"}
@@ -63,12 +63,8 @@ def read_projection(record: Record, swarm: Swarm, kernels: Kernels) -> Projected
 
 
 def _has(swarm: Swarm) -> dict[str, bool]:
-    return {
-        "drift": swarm.drift is not None or swarm.noise is not None,
-        "interaction": swarm.interaction is not None,
-        "leaders": swarm.leader_law is not None,
-        "common": swarm.input_matrix.size > 0,
-    }
+    """Return `has_terms` by the names of the tensors."""
+    return dict(zip(_MATRICES, has_terms(swarm).values(), strict=True))
 
 
 def _shapes(kernels: Kernels, psi: Kernels) -> dict[str, tuple[int, ...]]:
@@ -120,7 +116,7 @@ def _report_tree(report: FitReport) -> Tree:
 
 
 def _read_report(record: Record, swarm: Swarm) -> FitReport:
-    fitted = dict(zip(LAWS.values(), _has(swarm).values(), strict=True)) | {"leader_field": swarm.leader_field}
+    fitted = {LAWS[term]: has for term, has in has_terms(swarm).items()} | {"leader_field": swarm.leader_field}
     laws, finest = [law for law in fitted if fitted[law]], int(_MOST_GRID_POINTS ** (1 / swarm.domain.dimension))
     if (norm := record.number("norm", finite=False)) not in (2, np.inf):
         raise record.fault("norm", f"be 2 or infinity, got {norm}")

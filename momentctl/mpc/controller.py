@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_number, as_positive
+from momentctl.core.checks import Array, as_choice, as_count, as_number, as_positive
 from momentctl.core.errors import InputError, SolverError
 from momentctl.core.threads import OneThread
-from momentctl.models.model import MomentModel
+from momentctl.models.model import MomentModel, as_model
 from momentctl.mpc import block
 from momentctl.mpc.following import Following
 from momentctl.mpc.measurement import Measurement, Sensor
@@ -62,7 +62,7 @@ class MPC:
         offset_gain: float = 0.7,
         on_failure: str = "raise",
     ) -> None:
-        self._model = as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)")
+        self._model = as_model(model)
         self._dt = as_positive("dt", dt)
         self._solver = as_choice("solver", solver, ("realtime", "ipopt"))
         self._on_failure = as_choice("on_failure", on_failure, ("raise", "fallback"))

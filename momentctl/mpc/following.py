@@ -15,13 +15,14 @@ class Following(Immutable):
     """The plans among the references of `objective`.
 
     Attributes:
-        guide: The first that was made for inputs like those of `swarm`, if any. Starting from its inputs takes
+        guide: The first that has as many inputs as `swarm`, if any. Starting from its inputs takes
             each leader past each obstacle on the planned side.
     """
 
     def __init__(self, objective: Objective, swarm: Swarm) -> None:
         plans = [goal.reference if isinstance(goal.reference, Plan) else None for goal in objective.goals]
-        self.guide = next((plan for plan in plans if plan is not None and _same_inputs(plan.swarm, swarm)), None)
+        fitting = (plan for plan in plans if plan is not None and plan.swarm.input_size == swarm.input_size)
+        self.guide = next(fitting, None)
         ends = [np.inf if plan is None else plan.duration for plan in plans]
         self._ends = np.repeat(ends, [reference.size for reference in objective.references])
         self._any = any(plan is not None for plan in plans)
@@ -35,7 +36,3 @@ class Following(Immutable):
             return roots
         past = (times[:, None] > self._ends) & (times[0] <= self._ends)
         return roots * np.where(past, _WEIGHT_PAST_THE_END**0.5, 1)[:, :, None]
-
-
-def _same_inputs(one: Swarm, other: Swarm) -> bool:
-    return type(one.team) is type(other.team) and one.input_size == other.input_size

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Path
-from momentctl.core.checks import Array, as_count, as_instance, as_positive
+from momentctl.core.checks import Array, as_count, as_positive
 from momentctl.core.errors import InfeasibleError, InputError, SolverError
 from momentctl.core.tasks import run_tasks
-from momentctl.models.model import MomentModel
+from momentctl.models.model import MomentModel, as_model
 from momentctl.trajectory.constraints import Constraint
 from momentctl.trajectory.goals import LeaderPositions, Track
 from momentctl.trajectory.objective import Objective, as_list
@@ -57,7 +57,7 @@ def plan(
         seed: Fixes the starts, and the noise of the replay.
         executor: Runs the starts in parallel.
     """
-    swarm = as_instance("model", model, MomentModel, "the result of reduce(swarm, kernels)").swarm
+    swarm = as_model(model).swarm
     team, steps, seed = swarm.team, as_count("steps", steps), as_count("seed", seed, least=0)
     dt, states = as_positive("duration", duration) / steps, team.as_states(leaders)
     tolerance, starts = as_positive("tolerance", tolerance), as_count("starts", starts)

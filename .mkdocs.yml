@@ -2,21 +2,24 @@ site_name: momentctl
 theme: readthedocs
 nav:
   - index.md
-  - tutorial.md
-  - method.md
-  - agents.md
-  - which-model.md
-  - fits.md
-  - trust.md
-  - reconstruction.md
-  - control.md
-  - files.md
-  - tracks.md
-  - export.md
-  - parallel.md
-  - paper.md
-  - benchmarks.md
-  - api.md
+  - guides/reduce.md
+  - background/method.md
+  - reference/swarms.md
+  - reference/closures.md
+  - reference/fits.md
+  - reference/trust.md
+  - reference/reconstruction.md
+  - reference/goals.md
+  - reference/planning.md
+  - reference/mpc.md
+  - reference/compiler.md
+  - reference/files.md
+  - reference/tracks.md
+  - reference/export.md
+  - reference/parallel.md
+  - background/paper.md
+  - background/benchmarks.md
+  - reference/api.md
   - architecture.md
 validation:
   anchors: warn

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from momentctl.core.files import PathLike
-from momentctl.models.archive import Record, read_archive
 from momentctl.models.stored import read_model
 from momentctl.mpc.stored import read_run
+from momentctl.storage.container import Record, read_archive
 from momentctl.trajectory.stored import read_plan
 
 _READERS: dict[str, Callable[[Record], Any]] = {"model": read_model, "plan": read_plan, "run": read_run}

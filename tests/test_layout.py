@@ -2,6 +2,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,40 +10,88 @@ import pytest
 import momentctl
 
 ROOT = Path(__file__).parents[1]
-OPEN = {"core", "tables", "plotting"}
-ALLOWED = {
-    "core": set(),
-    "plotting": {"core"},
-    "tables": {"core", "plotting"},
-    "kernels": OPEN,
-    "agents": OPEN | {"kernels"},
-    "reconstruction": OPEN | {"kernels"},
-    "models": OPEN | {"kernels", "agents"},
-    "fit": OPEN | {"kernels", "agents", "models"},
-    "analysis": OPEN | {"kernels", "agents", "models", "fit", "reconstruction"},
-    "trajectory": OPEN | {"kernels", "agents", "models"},
-    "mpc": OPEN | {"kernels", "agents", "models", "trajectory"},
-    "cases": {"core", "agents"},
-    "loading": OPEN | {"models", "trajectory", "mpc"},
+PACKAGE = ROOT / "momentctl"
+# From the bottom up. A package may import from those before it.
+LAYERS = [
+    "core",
+    "plotting",
+    "tables",
+    "kernels",
+    "agents",
+    "reconstruction",
+    "storage",
+    "models",
+    "fit",
+    "analysis",
+    "learning",
+    "problem",
+    "solvers",
+    "trajectory",
+    "estimation",
+    "mpc",
+    "loading",
+    "cases",
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
 }
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported(module):
+    """Yield the project's modules that `module` imports anywhere, in a function or for type checking too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert node.level == 0, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            names = [name if name in MODULES else node.module for name in names]
         elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names = [alias.name for alias in node.names]
+        else:
+            continue
+        yield from (name for name in names if name in MODULES)
 
 
-@pytest.mark.parametrize("part", sorted((ROOT / "momentctl").glob("[a-z]*")), ids=lambda path: path.name)
-def test_imports_point_down(part):
-    for path in [part] if part.suffix == ".py" else part.glob("*.py"):
-        names = [name for name in imported(path) if name.startswith("momentctl")]
-        assert {name.split(".")[1] for name in names} <= ALLOWED[part.stem] | {part.stem}, path
-        if part.stem in ("trajectory", "mpc"):
-            assert not [name for name in names if name.endswith(("ProjectedModel", "QuadratureModel"))], path
+def package_of(module):
+    return module.split(".")[1]
+
+
+def modules_in(package):
+    return [module for module in MODULES if module != "momentctl" and package_of(module) == package]
+
+
+PACKAGES = sorted({package_of(module) for module in MODULES if module != "momentctl"})
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_imports_point_down(package):
+    allowed = LAYERS[: LAYERS.index(package) + 1]
+    for module in modules_in(package):
+        for name in imported(module):
+            assert name != "momentctl" and package_of(name) in allowed, f"{module} imports {name}"
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_no_file_lies_on_a_circle_of_imports(package):
+    # Imports point down, so a circle would have to stay within one package.
+    TopologicalSorter({module: set(imported(module)) for module in modules_in(package)}).prepare()
+
+
+def test_a_problem_knows_no_model():
+    assert not [name for module in modules_in("problem") for name in imported(module) if package_of(name) == "models"]
+
+
+@pytest.mark.parametrize("package", ["solvers", "trajectory", "mpc"])
+def test_control_knows_no_particular_closure(package):
+    for module in modules_in(package):
+        assert not re.search(r"(Projected|Quadrature|Mixture)Model", MODULES[module].read_text("utf-8")), module
+
+
+def test_nothing_asks_whether_a_region_is_a_box_or_a_ball():
+    for module, path in MODULES.items():
+        # A domain must be a Box, and the file that defines Box checks that.
+        if not re.search(r"^class Box\b", source := path.read_text("utf-8"), re.MULTILINE):
+            assert not re.search(r"isinstance\([^()]*\b(Box|Ball|Polygon)\b", source), module
 
 
 def test_importing_loads_no_heavy_library():
@@ -51,7 +100,9 @@ def test_importing_loads_no_heavy_library():
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"^::: momentctl\.(\w+)$", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    listed = re.findall(
+        r"^::: momentctl\.(\w+)$", (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
     assert sorted(listed) == sorted(momentctl.__all__)
 
 

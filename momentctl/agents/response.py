@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from momentctl.agents.fast_sum import SumReport
+from momentctl.agents.sums.checked import SumReport
 from momentctl.core.checks import Array
 from momentctl.core.domains import Box
 from momentctl.core.tracing import point_text
 from momentctl.kernels.outputs import Centroid, Covariance, Output, as_output
 from momentctl.plotting.scene import plot_scene
-from momentctl.plotting.signals import Signals, result_signals
+from momentctl.tables.signals import Signals, result_signals
 
 
 @dataclass(frozen=True, eq=False, repr=False)

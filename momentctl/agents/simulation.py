@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from momentctl.agents.drive import Drive
-from momentctl.agents.fast_sum import SUM_TOLERANCE, CheckedSum, SumReport
 from momentctl.agents.motion import Motion
 from momentctl.agents.response import AgentResponse
+from momentctl.agents.sums.checked import SUM_TOLERANCE, CheckedSum, SumReport
 from momentctl.core.checks import Array, check_memory
 from momentctl.core.ode import DivergenceError
 from momentctl.core.progress import progress

@@ -7,12 +7,12 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.agents.direct_sum import DirectSum
 from momentctl.agents.drive import Drive, Inputs, Path
-from momentctl.agents.fast_sum import SUM_TOLERANCE, SUMMATIONS
 from momentctl.agents.leaders import Leaders, Team, as_limit
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.simulation import simulate_agents
+from momentctl.agents.sums.checked import SUM_TOLERANCE, SUMMATIONS
+from momentctl.agents.sums.direct import DirectSum
 from momentctl.core.checks import Array, as_array, as_choice, as_count, as_instance, as_positive, as_times, as_vector
 from momentctl.core.domains import Box, as_domain
 from momentctl.core.errors import InputError

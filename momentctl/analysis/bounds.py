@@ -12,8 +12,8 @@ from momentctl.core.checks import Array, as_array, as_count, as_positive, as_tim
 from momentctl.core.errors import InputError
 from momentctl.core.grids import blocks
 from momentctl.models.model import MomentModel, as_model
-from momentctl.models.projected import ProjectedModel
-from momentctl.models.residuals import extremal_grid, formations, largest_residuals, mass_weights
+from momentctl.models.projection.model import ProjectedModel
+from momentctl.models.projection.residuals import extremal_grid, formations, largest_residuals, mass_weights
 
 # The points on each axis at which a log-norm is sampled, by dimension.
 _SAMPLES = (1001, 41, 13, 7)

@@ -7,8 +7,8 @@ from scipy.linalg import solve_continuous_lyapunov
 from momentctl.core.checks import Array, as_array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
-from momentctl.models.projected import ProjectedModel
-from momentctl.models.residuals import complement, log_norm, mass_weights
+from momentctl.models.projection.model import ProjectedModel
+from momentctl.models.projection.residuals import complement, log_norm, mass_weights
 
 
 class ErrorNorm(Immutable):

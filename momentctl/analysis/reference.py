@@ -13,8 +13,8 @@ from momentctl.analysis.scenario import distances
 from momentctl.core.checks import Array, as_weights
 from momentctl.core.grids import blocks
 from momentctl.kernels import Kernels, Output
-from momentctl.models.clouds import cluster
-from momentctl.models.nodes import POSSIBLE, NodeFinder
+from momentctl.models.quadrature.clouds import cluster
+from momentctl.models.quadrature.nodes import POSSIBLE, NodeFinder
 
 Cloud = tuple[Array, Array]
 """Points `(n, d)`, or their history `(n, d, T)`, and weights `(n,)` that sum to 1."""

@@ -15,7 +15,7 @@ from momentctl.core.operations import NAMES, OPERATIONS
 Apply = Callable[[str, Sequence[Any]], Any]
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """One instruction of a register machine.
 
     `input` reads entry `second` of argument `first`, `constant` loads `value`, and any other operation
@@ -33,7 +33,7 @@ class Step(NamedTuple):
 class Graph(Immutable):
     """A function of vectors of lengths `sizes` that gives a vector of length `size`."""
 
-    def __init__(self, sizes: Sequence[int], size: int, steps: Sequence[Step]) -> None:
+    def __init__(self, sizes: Sequence[int], size: int, steps: Sequence[Instruction]) -> None:
         self.sizes = tuple(sizes)
         self.size = size
         self.steps = tuple(steps)
@@ -47,13 +47,13 @@ class Graph(Immutable):
             code = function.instruction_id(k)
             reads, writes = function.instruction_input(k), function.instruction_output(k)
             if code == ca.OP_CONST:
-                steps.append(Step("constant", writes[0], value=function.instruction_constant(k)))
+                steps.append(Instruction("constant", writes[0], value=function.instruction_constant(k)))
             elif code == ca.OP_INPUT:
-                steps.append(Step("input", writes[0], *reads))
+                steps.append(Instruction("input", writes[0], *reads))
             elif code == ca.OP_OUTPUT:
-                steps.append(Step("output", writes[1], reads[0]))
+                steps.append(Instruction("output", writes[1], reads[0]))
             elif code in NAMES:
-                steps.append(Step(NAMES[code], writes[0], *reads))
+                steps.append(Instruction(NAMES[code], writes[0], *reads))
             else:
                 raise InputError(f"it uses CasADi's operation {code}, which is not an elementary function")
         return cls([argument.numel() for argument in arguments], function.numel_out(0), steps)

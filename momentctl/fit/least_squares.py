@@ -12,7 +12,7 @@ from momentctl.core.progress import progress
 from momentctl.core.tracing import check_finite
 from momentctl.fit.weights import Measure
 from momentctl.kernels.base import Kernels
-from momentctl.models.coefficients import Coefficients
+from momentctl.models.projection.coefficients import Coefficients
 
 # The most points of a grid, in one variable, in each of two, and for the field, which stays in the model.
 _MOST_POINTS = 200_000

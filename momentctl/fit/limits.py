@@ -8,7 +8,7 @@ from momentctl.core.checks import Array, as_array, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
-from momentctl.models.residuals import has_terms
+from momentctl.models.projection.residuals import has_terms
 
 
 class LogNormLimits(Immutable):

@@ -13,7 +13,7 @@ from momentctl.kernels.base import Kernels
 from momentctl.models.model import MomentModel
 
 
-class Method(Immutable, ABC):
+class ClosureMethod(Immutable, ABC):
     """A way to close the moment equations."""
 
     @abstractmethod

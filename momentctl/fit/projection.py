@@ -8,22 +8,22 @@ import numpy as np
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_array, as_instance, as_positive
 from momentctl.core.errors import InputError, warn_accuracy
-from momentctl.fit.convex import limited_least_squares, minimax, minimax_grid
-from momentctl.fit.correction import conserving_mass, principal_axes
+from momentctl.fit.convex.correction import conserving_mass, principal_axes
+from momentctl.fit.convex.fits import limited_least_squares, minimax, minimax_grid
 from momentctl.fit.least_squares import least_squares
 from momentctl.fit.limits import LogNormLimits
-from momentctl.fit.method import Method, check_kernels
+from momentctl.fit.method import ClosureMethod, check_kernels
 from momentctl.fit.weights import Measure, measures
 from momentctl.kernels.base import Kernels
-from momentctl.models.coefficients import LOOSE_GAP, Coefficients, FitReport
-from momentctl.models.projected import ProjectedModel
-from momentctl.models.residuals import LAWS, Term, has_terms, terms
+from momentctl.models.projection.coefficients import LOOSE_GAP, Coefficients, FitReport
+from momentctl.models.projection.model import ProjectedModel
+from momentctl.models.projection.residuals import LAWS, Term, has_terms, terms
 
 # A minimax residual may be this many times larger between the points of its grid before that is worth a warning.
 _BETWEEN_POINTS = 1.5
 
 
-class Projection(Method):
+class Projection(ClosureMethod):
     """Close the moments by approximating each term of their equations in the kernels.
 
     Args:

@@ -3,12 +3,12 @@
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import as_count
 from momentctl.core.errors import InputError
-from momentctl.fit.method import Method
+from momentctl.fit.method import ClosureMethod
 from momentctl.kernels.base import Kernels
-from momentctl.models.quadrature import MAX_NODES, QuadratureModel
+from momentctl.models.quadrature.model import MAX_NODES, QuadratureModel
 
 
-class Quadrature(Method):
+class Quadrature(ClosureMethod):
     """Close the moments on weighted nodes that move by the agents' own laws. Nothing is fitted in advance.
 
     Args:

@@ -4,7 +4,7 @@ from typing import overload
 
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import as_instance
-from momentctl.fit.method import Method, check_kernels
+from momentctl.fit.method import ClosureMethod, check_kernels
 from momentctl.fit.projection import Projection
 from momentctl.fit.quadrature import Quadrature
 from momentctl.kernels.base import Kernels
@@ -18,9 +18,9 @@ def reduce(swarm: Swarm, kernels: Kernels, method: Projection = ...) -> Projecte
 @overload
 def reduce(swarm: Swarm, kernels: Kernels, method: Quadrature) -> QuadratureModel: ...
 @overload
-def reduce(swarm: Swarm, kernels: Kernels, method: Method) -> MomentModel: ...
-def reduce(swarm: Swarm, kernels: Kernels, method: Method = _LEAST_SQUARES) -> MomentModel:
+def reduce(swarm: Swarm, kernels: Kernels, method: ClosureMethod) -> MomentModel: ...
+def reduce(swarm: Swarm, kernels: Kernels, method: ClosureMethod = _LEAST_SQUARES) -> MomentModel:
     """Return a model of the moments of `swarm` in `kernels`, closed by `Projection()` or `Quadrature()`."""
     as_instance("swarm", swarm, Swarm, "Swarm(domain, ...)")
-    as_instance("method", method, Method, "Projection() or Quadrature()")
+    as_instance("method", method, ClosureMethod, "Projection() or Quadrature()")
     return method.fit(swarm, check_kernels("kernels", kernels, swarm.domain))

@@ -1,8 +1,8 @@
 """Moment models as CasADi systems: their simulation, file format and export."""
 
 from momentctl.models.model import MomentModel
-from momentctl.models.projected import ProjectedModel
-from momentctl.models.quadrature import QuadratureModel
+from momentctl.models.projection.model import ProjectedModel
+from momentctl.models.quadrature.model import QuadratureModel
 from momentctl.models.response import ModelResponse
 
 __all__ = ["ModelResponse", "MomentModel", "ProjectedModel", "QuadratureModel"]

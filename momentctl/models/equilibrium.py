@@ -12,7 +12,7 @@ from momentctl.core.checks import Array, as_positive, as_vector
 from momentctl.core.errors import InputError, SolverError
 from momentctl.core.evaluator import Evaluator
 from momentctl.kernels.outputs import Output
-from momentctl.models.systems import as_system_name, fits_state_space, readout, slopes
+from momentctl.models.control_export import as_system_name, fits_state_space, readout, slopes
 from momentctl.plotting.panels import one_panel
 
 if TYPE_CHECKING:

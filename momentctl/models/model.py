@@ -17,12 +17,12 @@ from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
 from momentctl.kernels.outputs import Output, as_output
-from momentctl.models import source, systems
+from momentctl.models import c_export, control_export
 from momentctl.models.equilibrium import Equilibrium, find_equilibrium, linearize
 from momentctl.models.response import ModelResponse
 from momentctl.models.rollout import compile_rollout
 from momentctl.models.simulation import simulate_model
-from momentctl.plotting.signals import entry_names
+from momentctl.tables.signals import entry_names
 
 SPAN_TOLERANCE = 1e-6
 MISMATCH_TOLERANCE = 2e-5
@@ -37,7 +37,7 @@ class Parts(NamedTuple):
     common: Any
 
 
-class Closure(NamedTuple):
+class Reduced(NamedTuple):
     """A population as a closure holds it, and by how much that misses the moments given, relatively."""
 
     population: Array
@@ -76,11 +76,11 @@ class MomentModel(Immutable, ABC):
         """Return the means of `features`, and the relative error with which the closure spans them."""
 
     @abstractmethod
-    def from_agents(self, agents: Array, weights: Array) -> Closure:
+    def from_agents(self, agents: Array, weights: Array) -> Reduced:
         """Reduce checked `agents` `(N, d)` with `weights` `(N,)` that sum to 1."""
 
     @abstractmethod
-    def from_moments(self, moments: Array, project: bool) -> Closure:
+    def from_moments(self, moments: Array, project: bool) -> Reduced:
         """Reduce the `moments` `(M,)` of `kernels.orthonormal`."""
 
     @abstractmethod
@@ -185,7 +185,7 @@ class MomentModel(Immutable, ABC):
 
     def close(
         self, agents: Array | None, moments: ArrayLike | None, weights: ArrayLike | None, project: bool
-    ) -> Closure:
+    ) -> Reduced:
         """Reduce `agents`, whose shape is checked already but which may have left the domain, or `moments`."""
         if agents is not None and moments is None:
             return self.from_agents(self.domain.wrap(agents), as_weights(weights, len(agents)))
@@ -270,7 +270,7 @@ class MomentModel(Immutable, ABC):
 
         It is a `StateSpace` if the model is linear. With `dt` it is sampled, each input being held that long.
         """
-        return systems.to_control(self, dt, name)
+        return control_export.to_control(self, dt, name)
 
     def save(self, path: PathLike) -> None:
         """Write the model, with its laws, to the .npz file `path`, for `load` to open."""
@@ -280,7 +280,7 @@ class MomentModel(Immutable, ABC):
 
     def to_c(self, path: PathLike | None = None, *, name: str = "model") -> str:
         """Return C source that defines `<name>_dynamics` and `<name>_moments`, and write it to `path` if given."""
-        return source.to_c(self, path, name)
+        return c_export.to_c(self, path, name)
 
     def _symbols(self) -> tuple[ca.MX, ca.MX, Parts]:
         state, inputs = ca.MX.sym("state", self.state_size), ca.MX.sym("input", self.input_size)

@@ -8,7 +8,7 @@ from momentctl.core.checks import Array
 from momentctl.core.evaluator import Evaluator
 from momentctl.kernels.outputs import Output
 from momentctl.plotting.series import plot_series
-from momentctl.plotting.signals import Signals, named, result_signals
+from momentctl.tables.signals import Signals, named, result_signals
 
 if TYPE_CHECKING:
     from momentctl.models.model import MomentModel

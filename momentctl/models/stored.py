@@ -7,13 +7,13 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
 from momentctl.kernels.base import Kernels
-from momentctl.models.archive import Record, Tree, write_archive
 from momentctl.models.model import MomentModel
-from momentctl.models.projected import ProjectedModel
-from momentctl.models.quadrature import MAX_NODES, QuadratureModel
-from momentctl.models.stored_laws import read_swarm, swarm_tree
-from momentctl.models.stored_outputs import kernels_tree, read_kernels
-from momentctl.models.stored_projection import projection_tree, read_projection
+from momentctl.models.projection.model import ProjectedModel
+from momentctl.models.projection.record import projection_tree, read_projection
+from momentctl.models.quadrature.model import MAX_NODES, QuadratureModel
+from momentctl.storage.container import Record, Tree, write_archive
+from momentctl.storage.outputs import kernels_tree, read_kernels
+from momentctl.storage.swarms import read_swarm, swarm_tree
 
 
 class Codec(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from momentctl.core.checks import Array, as_count
 from momentctl.core.errors import InputError, SolverError
-from momentctl.models.systems import as_system_name
-from momentctl.plotting.signals import entry_names
+from momentctl.models.control_export import as_system_name
+from momentctl.tables.signals import entry_names
 
 if TYPE_CHECKING:
     from momentctl.mpc.controller import MPC

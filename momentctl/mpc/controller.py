@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from momentctl.core.checks import Array, as_choice, as_count, as_number, as_positive
 from momentctl.core.errors import InputError, SolverError
 from momentctl.core.threads import OneThread
+from momentctl.estimation.sensor import Measurement, Sensor
 from momentctl.models.model import MomentModel, as_model
 from momentctl.mpc import block
 from momentctl.mpc.following import Following
-from momentctl.mpc.measurement import Measurement, Sensor
-from momentctl.mpc.solver import StepSolver
 from momentctl.mpc.step import Prediction, Step, predict
-from momentctl.trajectory.constraints import Constraint
-from momentctl.trajectory.goals import Goal
-from momentctl.trajectory.objective import Objective, as_list
-from momentctl.trajectory.problem import Problem, Solution, Task
+from momentctl.problem.constraints import Constraint
+from momentctl.problem.goals import Goal
+from momentctl.problem.objective import Objective, as_list
+from momentctl.solvers.realtime import StepSolver
+from momentctl.solvers.transcription import Solution, Task, Transcription
 
 
 class _Memory(NamedTuple):
@@ -71,7 +71,7 @@ class MPC:
             raise InputError(f"offset_gain must be at most 1, got {self._gain:g}. Lower it.")
         goals = [part for goal in as_list(goals) for part in (goal.goals() if hasattr(goal, "goals") else [goal])]
         objective = Objective(model.swarm, goals, effort, smoothness)
-        self._problem = Problem(
+        self._problem = Transcription(
             model, [goal.output for goal in goals], as_list(constraints), as_count("horizon", horizon)
         )
         self._memory: _Memory | None = None

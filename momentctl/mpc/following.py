@@ -5,7 +5,7 @@ import numpy as np
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.core.immutable import Immutable
-from momentctl.trajectory.objective import Objective
+from momentctl.problem.objective import Objective
 from momentctl.trajectory.result import Plan
 
 _WEIGHT_PAST_THE_END = 1e-3

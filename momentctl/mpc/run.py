@@ -17,9 +17,9 @@ from momentctl.mpc.step import Step
 from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
-from momentctl.plotting.signals import Signals, result_signals
-from momentctl.trajectory.clearance import obstacles
-from momentctl.trajectory.objective import trace_goals
+from momentctl.problem.avoidance import obstacles
+from momentctl.problem.objective import trace_goals
+from momentctl.tables.signals import Signals, result_signals
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

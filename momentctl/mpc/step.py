@@ -9,15 +9,15 @@ from momentctl.core.checks import Array
 from momentctl.core.tracing import point_text
 from momentctl.kernels.outputs import Output
 from momentctl.models.response import ModelResponse
-from momentctl.trajectory.conditions import Conditions
-from momentctl.trajectory.problem import Problem, Solution, Task
+from momentctl.problem.constraint_set import ConstraintSet
+from momentctl.solvers.transcription import Solution, Task, Transcription
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(ModelResponse):
     """The model over the horizon. The outputs that goals and constraints use carry the offset correction."""
 
-    conditions: Conditions
+    conditions: ConstraintSet
     observed: Array
 
     def measure(self, output: Output) -> Array:
@@ -27,7 +27,7 @@ class Prediction(ModelResponse):
         return self.observed[entries].reshape(*output.shape(self.model.domain), -1)
 
 
-def predict(problem: Problem, task: Task, solution: Solution) -> Prediction:
+def predict(problem: Transcription, task: Task, solution: Solution) -> Prediction:
     """Return `solution` as a response of the model."""
     states = np.repeat(task.start[:, None], len(solution.states), axis=1)
     states[: problem.moving] = solution.states.T

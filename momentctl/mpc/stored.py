@@ -1,8 +1,8 @@
 """Runs in a saved file."""
 
 from momentctl.core.files import PathLike
-from momentctl.models.archive import Record, text_array, write_archive
 from momentctl.mpc.run import Run
+from momentctl.storage.container import Record, text_array, write_archive
 from momentctl.trajectory.stored import history_tree, read_aims, read_response
 
 

@@ -15,7 +15,7 @@ from momentctl.core.tracing import point_text
 from momentctl.kernels import Kernels
 from momentctl.plotting.density import plot_density
 from momentctl.reconstruction.cells import Cells
-from momentctl.reconstruction.methods import MaxEntropy, Method
+from momentctl.reconstruction.methods import DensityMethod, MaxEntropy
 from momentctl.reconstruction.possible import (
     EXACT,
     as_kernels,
@@ -67,7 +67,11 @@ class Density:
 
 
 def reconstruct(
-    kernels: Kernels, moments: ArrayLike, method: Method | None = None, *, cells: int | Sequence[int] | None = None
+    kernels: Kernels,
+    moments: ArrayLike,
+    method: DensityMethod | None = None,
+    *,
+    cells: int | Sequence[int] | None = None,
 ) -> Density:
     """Return a density on the kernels' domain that has `moments` `(M,)`, as nearly as is possible.
 
@@ -79,7 +83,7 @@ def reconstruct(
             domain, or the crowd alone if it is too small for them.
     """
     target = as_kernels(kernels).to_orthonormal(moments)
-    method = as_instance("method", MaxEntropy() if method is None else method, Method, "TotalVariation()")
+    method = as_instance("method", MaxEntropy() if method is None else method, DensityMethod, "TotalVariation()")
     basis, grid = kernels.orthonormal, Cells(kernels.domain, _shape(kernels, cells))
     known = orthonormal_rounding(kernels) < _LOST_TO_ROUNDING  # `to_orthonormal` warns of the others
     errors = (basis(grid.points) - target)[:, known]

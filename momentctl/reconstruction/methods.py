@@ -13,7 +13,7 @@ from momentctl.core.immutable import Immutable
 from momentctl.reconstruction.cells import Cells
 
 
-class Method(Immutable):
+class DensityMethod(Immutable):
     """A convex functional of the density, traded against the mismatch in the moments."""
 
     def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
@@ -25,7 +25,7 @@ class Method(Immutable):
         raise NotImplementedError
 
 
-class MaxEntropy(Method):
+class MaxEntropy(DensityMethod):
     """The flattest density: the least ∫ρ log ρ + ‖mismatch‖² / (2 slack²), in orthonormal moments.
 
     `slack` is the error that the moments are thought to have. By default it is their distance from
@@ -47,7 +47,7 @@ class MaxEntropy(Method):
         return f"MaxEntropy({self.slack or ''})"
 
 
-class TotalVariation(Method):
+class TotalVariation(DensityMethod):
     """The paper's density: the least ∫|∇ρ| + `penalty`·ε, with no orthonormal moment off by more than ε.
 
     The grid counts as a unit cube, so `penalty` has no units.
@@ -69,7 +69,7 @@ class TotalVariation(Method):
         return f"TotalVariation({self.penalty:g})"
 
 
-class Functional(Method):
+class Functional(DensityMethod):
     """The least `function(mass, points)` + `penalty`·ε, with no orthonormal moment off by more than ε.
 
     `function` gets the cells' masses as a cvxpy expression `(P,)` and their centres `(P, d)`, and returns a

@@ -15,9 +15,9 @@ from momentctl.core.checks import Array, as_instance, as_times
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.plotting.series import plot_series
-from momentctl.trajectory.conditions import TOLERANCE, Conditions
-from momentctl.trajectory.constraints import Constraint
-from momentctl.trajectory.objective import as_list
+from momentctl.problem.constraint_set import TOLERANCE, ConstraintSet
+from momentctl.problem.constraints import Constraint
+from momentctl.problem.objective import as_list
 
 
 class Violation(NamedTuple):
@@ -71,7 +71,7 @@ def check_path(swarm: Swarm, path: Path, time: ArrayLike, constraints: Sequence[
         )
     positions = np.array([team.as_states(path(t))[:, : team.dimension] for t in times])
     states, inputs, slip = _invert(team, times, positions)
-    conditions = Conditions(swarm, [], as_list(constraints))
+    conditions = ConstraintSet(swarm, [], as_list(constraints))
     rows = conditions.at_instants(
         np.hstack([np.zeros((len(times), conditions.output_size)), states.reshape(len(times), -1)])
     )

@@ -12,10 +12,10 @@ from momentctl.core.checks import Array, as_count, as_positive
 from momentctl.core.errors import InfeasibleError, InputError, SolverError
 from momentctl.core.tasks import run_tasks
 from momentctl.models.model import MomentModel, as_model
-from momentctl.trajectory.constraints import Constraint
-from momentctl.trajectory.goals import LeaderPositions, Track
-from momentctl.trajectory.objective import Objective, as_list
-from momentctl.trajectory.problem import Problem, Task
+from momentctl.problem.constraints import Constraint
+from momentctl.problem.goals import LeaderPositions, Track
+from momentctl.problem.objective import Objective, as_list
+from momentctl.solvers.transcription import Task, Transcription
 from momentctl.trajectory.refinement import Checked, Refinement
 from momentctl.trajectory.replay import replay_population
 from momentctl.trajectory.result import Plan
@@ -67,7 +67,7 @@ def plan(
         raise InputError(f"guess must be a path t → (count, d), got {type(guess).__name__}. Pass Waypoints.")
     objective = Objective(swarm, as_list(goals), effort, smoothness)
     signals = [goal.output for goal in objective.goals] + [LeaderPositions()] * bool(team.count)
-    problem = Problem(model, signals, as_list(constraints), steps)
+    problem = Transcription(model, signals, as_list(constraints), steps)
     if least_time:
         _check_least_time(problem, objective)
 
@@ -104,7 +104,7 @@ def plan(
 
 
 def _task(
-    problem: Problem, objective: Objective, start: Array, offset: Array, dt: float, least_time: bool
+    problem: Transcription, objective: Objective, start: Array, offset: Array, dt: float, least_time: bool
 ) -> tuple[Task, float, float]:
     """Return the task, a typical cost of it, and the cost of the whole duration.
 
@@ -132,7 +132,7 @@ def _task(
     return task, typical, time_cost
 
 
-def _check_least_time(problem: Problem, objective: Objective) -> None:
+def _check_least_time(problem: Transcription, objective: Objective) -> None:
     if not np.isfinite(problem.max_input).all():
         raise InputError("least_time needs a limit on every input, got some without. Set max_input.")
     if all(isinstance(goal, Track) for goal in objective.goals) or not all(r.constant for r in objective.references):

@@ -18,13 +18,13 @@ from momentctl.core.checks import Array
 from momentctl.core.errors import InfeasibleError, SolverError, warn_accuracy
 from momentctl.core.progress import progress
 from momentctl.kernels.outputs import Output
-from momentctl.trajectory.clearance import obstacles
-from momentctl.trajectory.collocation import Collocation
-from momentctl.trajectory.conditions import TOLERANCE
-from momentctl.trajectory.gauss_newton import GaussNewton
-from momentctl.trajectory.goals import signal_scale
-from momentctl.trajectory.objective import Objective, trace_goals
-from momentctl.trajectory.problem import Problem, Solution, Task
+from momentctl.problem.avoidance import obstacles
+from momentctl.problem.constraint_set import TOLERANCE
+from momentctl.problem.goals import signal_scale
+from momentctl.problem.objective import Objective, trace_goals
+from momentctl.solvers.collocation import Collocation
+from momentctl.solvers.gauss_newton import GaussNewton
+from momentctl.solvers.transcription import Solution, Task, Transcription
 from momentctl.trajectory.replay import SAMPLES, observe, replay
 from momentctl.trajectory.result import Plan
 
@@ -51,7 +51,7 @@ class Refinement:
     """Turns a first solution of `problem` into a plan that is checked on `agents`."""
 
     def __init__(
-        self, problem: Problem, objective: Objective, agents: Array, leaders: Array, tolerance: float, seed: int
+        self, problem: Transcription, objective: Objective, agents: Array, leaders: Array, tolerance: float, seed: int
     ) -> None:
         self._problem, self._objective, self._conditions = problem, objective, problem.conditions
         self._agents, self._leaders, self._tolerance, self._seed = agents, leaders, tolerance, seed

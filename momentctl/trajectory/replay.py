@@ -9,8 +9,8 @@ from momentctl.agents.simulation import simulate_agents
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.models.model import MomentModel
-from momentctl.models.nodes import NodeFinder
-from momentctl.trajectory.conditions import Conditions
+from momentctl.models.quadrature.nodes import NodeFinder
+from momentctl.problem.constraint_set import ConstraintSet
 
 SAMPLES = 4
 """The replay's samples in each step."""
@@ -48,7 +48,7 @@ def replay(swarm: Swarm, agents: Array, leaders: Array, inputs: Array, dt: float
     return AgentResponse(swarm.domain, time, np.concatenate(xs, axis=2), np.concatenate(ys, axis=2), applied)
 
 
-def observe(conditions: Conditions, run: AgentResponse) -> tuple[Array, Array]:
+def observe(conditions: ConstraintSet, run: AgentResponse) -> tuple[Array, Array]:
     """Return w `(T, size)` of the agents, and the rows `(T, q)` at each instant, no better than the agents' own."""
     parts = [run.measure(output) for output in conditions.outputs] + [run.leader_states]
     observed = np.vstack([part.reshape(-1, len(run.time)) for part in parts]).T

@@ -17,9 +17,9 @@ from momentctl.kernels.outputs import Centroid, Covariance, Output
 from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
-from momentctl.plotting.signals import Signals, result_signals
+from momentctl.problem.goals import LeaderPositions, Track, signal_scale
 from momentctl.tables import write_tracks
-from momentctl.trajectory.goals import LeaderPositions, Track, signal_scale
+from momentctl.tables.signals import Signals, result_signals
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -7,21 +7,21 @@ from threadpoolctl import threadpool_limits
 
 from momentctl.core.checks import Array
 from momentctl.core.ode import DivergenceError
-from momentctl.trajectory.clearance import Avoid
-from momentctl.trajectory.gauss_newton import GaussNewton
-from momentctl.trajectory.problem import Problem, Solution, Task
+from momentctl.problem.avoidance import Avoid
+from momentctl.solvers.gauss_newton import GaussNewton
+from momentctl.solvers.transcription import Solution, Task, Transcription
 
 _ITERATIONS = 60
 
 
-def straight_line(problem: Problem, task: Task) -> Solution:
+def straight_line(problem: Transcription, task: Task) -> Solution:
     """Return the solution that ignores the obstacles."""
     rest = problem.admissible(np.zeros((problem.steps, problem.model.input_size)), task.previous, task.dt)
     with threadpool_limits(1):
         return GaussNewton(problem).converge(_without_obstacles(problem, task), rest, _ITERATIONS // 2)
 
 
-def bent_starts(problem: Problem, straight: Solution, count: int, seed: int) -> list[tuple[Array, Array]]:
+def bent_starts(problem: Transcription, straight: Solution, count: int, seed: int) -> list[tuple[Array, Array]]:
     """Return `count` pairs of inputs `(N, inputs)` and leader paths `(N, count, d)` around `straight`.
 
     The first is `straight` itself. Then the whole team swings out to either side of its line of travel, in
@@ -50,7 +50,7 @@ def bent_starts(problem: Problem, straight: Solution, count: int, seed: int) -> 
     return starts
 
 
-def descend(problem: Problem, task: Task, inputs: Array, path: Array, time_cost: float) -> Solution | None:
+def descend(problem: Transcription, task: Task, inputs: Array, path: Array, time_cost: float) -> Solution | None:
     """Find the inputs that follow `path`, then improve them on `task`. Return `None` if the model diverges.
 
     With a `time_cost` for a whole `task.dt`, the step is then shortened for as long as that pays.
@@ -70,7 +70,7 @@ def descend(problem: Problem, task: Task, inputs: Array, path: Array, time_cost:
         return None
 
 
-def in_formation(problem: Problem, task: Task, cost: float) -> Task:
+def in_formation(problem: Transcription, task: Task, cost: float) -> Task:
     """Return `task`, with `cost` added if every leader strays a quarter half width from the first formation."""
     team, box = problem.model.swarm.team, problem.model.domain
     start = task.start[problem.model.leader_rows][team.position_rows]
@@ -98,7 +98,7 @@ def _shortened(newton: GaussNewton, task: Task, best: Solution, time_cost: float
     return best
 
 
-def _without_obstacles(problem: Problem, task: Task) -> Task:
+def _without_obstacles(problem: Transcription, task: Task) -> Task:
     conditions = problem.conditions
     avoids = np.array([isinstance(conditions.constraints[k], Avoid) for k in conditions.owners], dtype=bool)
     return replace(task, margins=np.where(avoids, -1e6 * conditions.scales, task.margins))

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from momentctl.agents.fast_sum import SumReport
 from momentctl.agents.response import AgentResponse
+from momentctl.agents.sums.checked import SumReport
 from momentctl.core.checks import as_times
 from momentctl.core.domains import Box, Region
 from momentctl.core.files import PathLike
-from momentctl.models.archive import Record, Tree, listed, text_array, write_archive
-from momentctl.models.stored_laws import box_tree, read_box, read_swarm, swarm_tree
-from momentctl.models.stored_outputs import output_tree, read_output, read_region, region_tree
 from momentctl.plotting.overview import Trace
+from momentctl.storage.container import Record, Tree, listed, text_array, write_archive
+from momentctl.storage.outputs import output_tree, read_output, read_region, region_tree
+from momentctl.storage.swarms import box_tree, read_box, read_swarm, swarm_tree
 from momentctl.trajectory.result import Plan
 
 _SUMS = ("direct", "mesh", "spectral")

@@ -1,0 +1,1 @@
+"""The convex solvers behind minimax fits and fits with log-norm limits."""

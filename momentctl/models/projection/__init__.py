@@ -1,0 +1,1 @@
+"""The paper's closure: moment equations fitted in the span of the kernels."""

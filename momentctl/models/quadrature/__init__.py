@@ -1,0 +1,1 @@
+"""The closure on weighted nodes that move as agents do."""

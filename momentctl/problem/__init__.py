@@ -1,0 +1,1 @@
+"""What is wanted: goals, references and constraints. Nothing here knows a model."""

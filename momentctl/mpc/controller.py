@@ -179,7 +179,7 @@ class MPC:
         status = "fallback" if failure else "solved"
         if not failure and self._problem.checks > 1:
             conditions = self._problem.conditions
-            if broken := conditions.worst(np.array([t]), conditions.at_instants(seen.observed[None])):
+            if broken := conditions.worst(np.array([t]), conditions.at_instants(np.array([t]), seen.observed[None])):
                 status, failure = "violated", f"{broken.constraint} is already broken, by {broken.amount:.3g}."
         self._memory, seconds = memory, perf_counter() - began
         return Step(t, memory.applied.copy(), status, failure, memory.prediction, seen.outside, seen.mismatch, seconds)
@@ -205,7 +205,8 @@ class MPC:
         references, roots = objective.targets(times), self._following.roots(self._roots, times - self.dt / 2)
         previous = np.zeros(self.model.input_size) if memory is None else memory.applied
         penalties = objective.effort, objective.smoothness
-        return Task(seen.state, t, self.dt, references, roots, *penalties, previous, offsets, self._margins)
+        data = problem.conditions.data(t + np.linspace(0, self.horizon * self.dt, problem.intervals + 1))
+        return Task(seen.state, t, self.dt, references, roots, *penalties, previous, offsets, self._margins, data)
 
     def _guess(self, t: float, memory: _Memory | None, shift: int) -> Array:
         """Return what is left of the last inputs, continued by those of a followed plan, or else held."""

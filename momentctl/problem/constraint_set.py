@@ -21,7 +21,7 @@ TOLERANCE = 5e-4
 
 
 class ConstraintSet(Immutable):
-    """The rows c(w, u, w⁺, h) ≥ 0 of `constraints`, over an interval of length h from w to w⁺.
+    """The rows c(w, u, w⁺, h, data) ≥ 0 of `constraints`, over an interval of length h from w to w⁺.
 
     Attributes:
         outputs: The outputs in w, each once: those among `signals`, and those that the constraints need.
@@ -44,6 +44,8 @@ class ConstraintSet(Immutable):
         symbols = [ca.SX.sym("s", size) for size in (self.size, swarm.input_size, self.size, 1)]
         interval = self._interval(*symbols)
         rows = [(k, row) for k, constraint in enumerate(self.constraints) for row in constraint.rows(interval)]
+        self.data_size = 0
+        symbols.append(ca.SX.sym("data", self.data_size))
         self.graph = Graph.of(symbols, ca.vertcat(ca.SX(0, 1), *(row.value for _, row in rows)))
         self.labels = tuple(row.label for _, row in rows)
         self.owners = np.array([k for k, _ in rows], dtype=int)
@@ -59,9 +61,13 @@ class ConstraintSet(Immutable):
         keys = [_key(output) for output in self.outputs]
         return np.arange(*self._ends[keys.index(_key(signal)) :][:2]) if _key(signal) in keys else None
 
-    def at_instants(self, observed: Array) -> Array:
+    def data(self, times: Array) -> Array:
+        """Return what may move or change in each interval between `times` `(K + 1,)`, as `(K, data_size)`."""
+        return np.zeros((len(times) - 1, self.data_size))
+
+    def at_instants(self, times: Array, observed: Array) -> Array:
         """Return the rows `(T, q)` at the single instants `observed` `(T, size)`."""
-        return self.graph(observed, np.zeros(self.swarm.input_size), observed, np.zeros(1))
+        return self.graph(observed, np.zeros(self.swarm.input_size), observed, np.zeros(1), np.zeros(self.data_size))
 
     def broken(self, rows: Array) -> float:
         """Return the most, in scales, by which `rows` `(T, q)` break a hard row."""

@@ -91,6 +91,7 @@ class Collocation:
             "constants": task.start[problem.moving :],
             "offsets": task.offsets,
             "margins": np.broadcast_to(task.margins, guess.rows.shape),
+            "data": task.data,
             "goals": np.hstack([task.references, task.roots.reshape(problem.steps, -1), *weights]),
             "factors": [unit, least_time / task.dt],
         }
@@ -111,7 +112,7 @@ class Collocation:
         dt, observed = v[at["dt"]].item() if least_time else task.dt, v[at["observed"]]
         inputs = problem.admissible(v[at["inputs"][1:]], task.previous, dt)
         held = inputs.repeat(problem.checks, axis=0)
-        rows = conditions.graph(observed[:-1], held, observed[1:], np.array([dt / problem.checks]))
+        rows = conditions.graph(observed[:-1], held, observed[1:], np.array([dt / problem.checks]), task.data)
         cost = float(result["f"]) * unit - least_time * dt / task.dt
         return Solution(inputs, v[at["states"][:: 2 * self._pieces]], observed, rows, cost, dt)
 
@@ -130,6 +131,7 @@ class Collocation:
             "constants": (problem.model.state_size - n, 1),
             "offsets": (conditions.size, problem.intervals + 1),
             "margins": (q, problem.intervals),
+            "data": (conditions.data_size, problem.intervals),
             "goals": (r + r * r + 4 * m, problem.steps),
             "factors": (2, 1),
         }
@@ -164,7 +166,7 @@ class Collocation:
         like = [at["states"][1:], w]
         equalities = sum(part.size for part in like)
         if q:
-            rows.append(element(conditions_row(problem), [w[:-1], now, w[1:], at["dt"]], [p["margins"]]))
+            rows.append(element(conditions_row(problem), [w[:-1], now, w[1:], at["dt"]], [p["margins"], p["data"]]))
             linear.append(identity[at["slack"].ravel()])
             like.append(at["slack"])
         if (slewed := np.isfinite(problem.max_rate)).any():

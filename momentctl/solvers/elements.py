@@ -57,10 +57,10 @@ def conditions_row(problem: Transcription) -> ca.Function:
     """Return the room that one interval's rows leave beyond their margins."""
     graph = problem.conditions.graph
 
-    def room(before: Any, u: Any, after: Any, dt: Any, margins: Any) -> Any:
-        return graph.function(before, u, after, dt / problem.checks) - margins
+    def room(before: Any, u: Any, after: Any, dt: Any, margins: Any, data: Any) -> Any:
+        return graph.function(before, u, after, dt / problem.checks, data) - margins
 
-    return _element(room, graph.sizes, [graph.size])
+    return _element(room, graph.sizes[:4], [graph.size, graph.sizes[4]])
 
 
 def rate_row(problem: Transcription) -> ca.Function:

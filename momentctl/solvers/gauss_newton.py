@@ -132,7 +132,9 @@ class GaussNewton:
         observed, by_state = self._observe(rollout.states)
         observed = observed.reshape(nodes, -1) + task.offsets
         slopes = rollout.slopes(by_state.reshape(nodes, -1, problem.moving))
-        rows, row_slopes = self._rows(observed[:-1], inputs.repeat(checks, axis=0), observed[1:], task.dt / checks)
+        rows, row_slopes = self._rows(
+            observed[:-1], inputs.repeat(checks, axis=0), observed[1:], task.dt / checks, task.data
+        )
         rows = rows.reshape(nodes - 1, -1).copy()
         cost, residuals = self._cost(task, inputs, observed, rows)
         if not np.isfinite(cost):

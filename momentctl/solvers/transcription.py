@@ -88,6 +88,7 @@ class Task:
         previous: The input before the first, `(inputs,)`.
         offsets: Added to the model's w, `(K + 1, size)`.
         margins: The room that each row is to leave, `(q,)` or `(K, q)`.
+        data: What moves or changes in the constraints, for each interval: `(K, data_size)`.
     """
 
     start: Array
@@ -100,6 +101,7 @@ class Task:
     previous: Array
     offsets: Array
     margins: Array
+    data: Array
     pull: Array | float = 0.0
     anchor: Array | float = 0.0
 

@@ -73,7 +73,7 @@ def check_path(swarm: Swarm, path: Path, time: ArrayLike, constraints: Sequence[
     states, inputs, slip = _invert(team, times, positions)
     conditions = ConstraintSet(swarm, [], as_list(constraints))
     rows = conditions.at_instants(
-        np.hstack([np.zeros((len(times), conditions.output_size)), states.reshape(len(times), -1)])
+        times, np.hstack([np.zeros((len(times), conditions.output_size)), states.reshape(len(times), -1)])
     )
     excess = [
         (label, -row, TOLERANCE * scale)

@@ -128,6 +128,7 @@ def _task(
         previous=np.zeros(swarm.input_size),
         offsets=np.tile(offset, (problem.intervals + 1, 1)),
         margins=problem.conditions.margins,
+        data=problem.conditions.data(np.linspace(0, times[-1], problem.intervals + 1)),
     )
     return task, typical, time_cost
 

@@ -52,7 +52,7 @@ def observe(conditions: ConstraintSet, run: AgentResponse) -> tuple[Array, Array
     """Return w `(T, size)` of the agents, and the rows `(T, q)` at each instant, no better than the agents' own."""
     parts = [run.measure(output) for output in conditions.outputs] + [run.leader_states]
     observed = np.vstack([part.reshape(-1, len(run.time)) for part in parts]).T
-    rows = conditions.at_instants(observed).copy()
+    rows = conditions.at_instants(run.time, observed).copy()
     for k, constraint in enumerate(conditions.constraints):
         own = (conditions.owners == k) & conditions.on_followers
         if own.any():

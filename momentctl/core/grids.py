@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from momentctl.core.checks import Array
-from momentctl.core.domains import Box
+from momentctl.core.regions import Box
 
 
 def tensor_points(axes: Sequence[Array]) -> Array:

@@ -5,6 +5,7 @@ import os
 import warnings
 from pathlib import Path
 from sys import _getframe
+from typing import Any
 
 
 class InputError(ValueError):
@@ -16,16 +17,24 @@ class SolverError(RuntimeError):
 
 
 class InfeasibleError(SolverError):
-    """A hard constraint cannot be kept: `constraint` is broken at `time` by `amount`."""
+    """A hard constraint cannot be kept: `constraint` is broken at `time` by `amount`.
 
-    def __init__(self, constraint: str, time: float, amount: float) -> None:
+    Attributes:
+        best: The attempt that came closest, such as a `Plan` to plot, or `None`. It breaks the constraint.
+    """
+
+    def __init__(self, constraint: str, time: float, amount: float, best: Any = None) -> None:
         super().__init__(constraint, time, amount)
-        self.constraint, self.time, self.amount = constraint, time, amount
+        self.constraint = constraint
+        self.time = time
+        self.amount = amount
+        self.best = best
 
     def __str__(self) -> str:
+        attempt = "" if self.best is None else " The closest attempt is this error's `best`."
         return (
             f"{self.constraint} is broken at t = {self.time:.4g} by {self.amount:.3g}, and no input was "
-            "found that keeps it. Relax it, make it soft, or allow more time or input."
+            f"found that keeps it. Relax it, make it soft, or allow more time or input.{attempt}"
         )
 
 

@@ -11,6 +11,7 @@ from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.core.operations import NAMES, OPERATIONS
+from momentctl.core.parameters import External
 
 Apply = Callable[[str, Sequence[Any]], Any]
 
@@ -31,12 +32,21 @@ class Instruction(NamedTuple):
 
 
 class Graph(Immutable):
-    """A function of vectors of lengths `sizes` that gives a vector of length `size`."""
+    """A function of vectors of lengths `sizes` that gives a vector of length `size`.
 
-    def __init__(self, sizes: Sequence[int], size: int, steps: Sequence[Instruction]) -> None:
+    Attributes:
+        steps: The instructions, in order.
+        reads: The parameters, inputs and time that it reads. The steps see them as further arguments, after those
+            of `sizes`. Every way of running the graph puts their stored values there; `opened` lets the caller.
+    """
+
+    def __init__(
+        self, sizes: Sequence[int], size: int, steps: Sequence[Instruction], reads: Sequence[External] = ()
+    ) -> None:
         self.sizes = tuple(sizes)
         self.size = size
         self.steps = tuple(steps)
+        self.reads = tuple(reads)
 
     @classmethod
     def of(cls, arguments: Sequence[ca.SX], result: ca.SX) -> "Graph":
@@ -58,13 +68,37 @@ class Graph(Immutable):
                 raise InputError(f"it uses CasADi's operation {code}, which is not an elementary function")
         return cls([argument.numel() for argument in arguments], function.numel_out(0), steps)
 
+    @property
+    def opened(self) -> "Graph":
+        """The same steps with one more flat argument for each of `reads`, and so reading nothing."""
+        if not self.reads:
+            return self
+        return Graph((*self.sizes, *(external.array.size for external in self.reads)), self.size, self.steps)
+
+    def reading(self, reads: Sequence[External]) -> "Graph":
+        """Undo `opened`: return the graph whose last arguments are taken from `reads`."""
+        return Graph(self.sizes[: len(self.sizes) - len(reads)], self.size, self.steps, reads) if reads else self
+
+    def transformed(self, build: Callable[..., ca.SX], sizes: Sequence[int] | None = None) -> "Graph":
+        """Return the graph of `build(law, *arguments)`, where `law` calls this one on CasADi columns.
+
+        It keeps `reads`, which `Graph.of` on `function` would freeze. `sizes` are those of the new arguments.
+        """
+        arguments = [ca.SX.sym("argument", size) for size in (self.sizes if sizes is None else sizes)]
+        hidden = [ca.SX.sym("external", external.array.size) for external in self.reads]
+        function = self.opened.function
+        result = build(lambda *values: function(*values, *hidden), *arguments)
+        return Graph.of([*arguments, *hidden], result).reading(self.reads)
+
     def run(self, arguments: Sequence[Any], constant: Callable[[float], Any], apply: Apply) -> list[Any]:
         """Interpret the steps on any kind of value; `arguments[i][j]` is entry j of argument i."""
         registers: dict[int, Any] = {}
         results: list[Any] = [None] * self.size
         for name, target, first, second, value in self.steps:
-            if name == "input":
+            if name == "input" and first < len(self.sizes):
                 registers[target] = arguments[first][second]
+            elif name == "input":
+                registers[target] = constant(self.reads[first - len(self.sizes)].array.item(second))
             elif name == "constant":
                 registers[target] = constant(value)
             elif name == "output":
@@ -101,8 +135,7 @@ class Graph(Immutable):
     @cached_property
     def jacobian(self) -> "Graph":
         """The exact derivative in the first argument, row by row: `size * sizes[0]` entries."""
-        arguments = self.symbols()
-        return Graph.of(arguments, ca.jacobian(self.function(*arguments), arguments[0]).T)
+        return self.transformed(lambda law, *arguments: ca.jacobian(law(*arguments), arguments[0]).T)
 
     def c_statements(self, arguments: Sequence[Sequence[str]]) -> tuple[list[str], list[str]]:
         """Return C statements that evaluate the graph on the expressions given, and the results' names."""

@@ -12,6 +12,8 @@ import casadi as ca
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from momentctl.core.proxy import resolved
+
 _UFUNCS: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt", "erf", "sign")},
     **{name: getattr(ca, name) for name in ("floor", "ceil", "fabs", "fmod", "copysign", "fmin", "fmax")},
@@ -72,6 +74,7 @@ class _Recording:
         return out
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        args = resolved(args)
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*args, **kwargs)
         return _wrap(function._implementation(*args, **kwargs))
@@ -116,6 +119,7 @@ def stand_in(symbols: ca.SX, shape: tuple[int, ...]) -> Symbols:
 
 def objects(value: Any) -> np.ndarray:
     """Return what a law holds as a plain array of objects. A CasADi row or column becomes flat."""
+    value = resolved(value)
     if isinstance(value, ca.SX | ca.DM):
         matrix = ca.SX(value)
         entries = np.empty(matrix.shape, dtype=object)
@@ -134,14 +138,20 @@ def expression(value: Any) -> ca.SX:
     return column.reshape(entries.shape[::-1]).T if entries.ndim == 2 else column
 
 
+def as_symbols(value: Any) -> Any:
+    """Return what a law holds as a stand-in."""
+    return _wrap(objects(value))
+
+
 def _value(entry: Any) -> ca.SX:
+    entry = resolved(entry)
     if isinstance(entry, Symbol | ca.SX):
         return entry.value if isinstance(entry, Symbol) else entry
     return expression(entry) if isinstance(entry, np.ndarray) else ca.SX(float(entry))
 
 
 def _on_symbols(function: Callable[..., Any], arity: int) -> np.ufunc:
-    return np.frompyfunc(lambda *entries: Symbol(function(*map(_value, entries))), arity, 1)
+    return np.frompyfunc(lambda *entries: Symbol(function(*map(_value, entries))), arity, 1, identity=None)
 
 
 def _wrap(result: Any) -> Any:

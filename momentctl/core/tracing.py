@@ -11,7 +11,8 @@ import numpy as np
 from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph, apply_symbolic
-from momentctl.core.symbols import expression, objects, stand_in
+from momentctl.core.parameters import External, duplicate_name, substituted
+from momentctl.core.symbols import as_symbols, expression, objects, stand_in
 
 Law = Callable[..., Any]
 """A Python function, a `casadi.Function`, or a `Graph` that was traced before."""
@@ -27,14 +28,37 @@ _REMEDY = (
 )
 
 
-def trace(name: str, law: Law, shapes: Sequence[tuple[int, ...]], size: int | None = None) -> Graph:
+def trace(
+    name: str,
+    law: Law,
+    shapes: Sequence[tuple[int, ...]],
+    size: int | None = None,
+    *,
+    within: Sequence[Any] = (),
+    externals: bool = True,
+) -> Graph:
     """Return `law`, called with arrays of `shapes`, as a graph of `size` entries (any number for `None`)."""
     arguments = [ca.SX.sym(f"a{i}", prod(shape)) for i, shape in enumerate(shapes)]
     if not callable(law):
         raise InputError(f"{name} must be a function, got {type(law).__name__}. Pass a def or a lambda.")
+    reads: dict[str, tuple[External, ca.SX]] = {}
+
+    def symbol(external: External) -> Any:
+        if not externals:
+            raise InputError(f"{name} must depend on its argument alone, but reads {external!r}. Use a plain number.")
+        first, column = reads.setdefault(external.name, (external, ca.SX.sym("external", external.array.size)))
+        if not first.same_as(external):
+            raise duplicate_name(first, external)
+        return as_symbols(stand_in(column, external.array.shape))
+
     try:
-        result = _call(law, arguments, shapes)
-        graph = Graph.of(arguments, expression(result.ravel()))
+        with substituted(symbol):
+            result = _call(law, arguments, shapes)
+            column = expression(result.ravel())
+        arguments += [column for _, column in reads.values()]
+        graph = Graph.of(arguments, column)
+    except InputError:
+        raise
     except Exception as error:
         given = " and ".join(map(str, shapes))
         reason = str(error).strip().splitlines()[-1] if str(error).strip() else type(error).__name__
@@ -50,7 +74,8 @@ def trace(name: str, law: Law, shapes: Sequence[tuple[int, ...]], size: int | No
         raise InputError(f"{_label(name, law)} gives NaN everywhere, as `math` functions do on a symbol. {_REMEDY}")
     if isinstance(law, Graph):
         return law
-    return Graph.of(arguments, ca.vertcat(*graph.run(arguments, ca.SX, _apply_smoothly)))
+    smooth = Graph.of(arguments, ca.vertcat(*graph.run(arguments, ca.SX, _apply_smoothly)))
+    return smooth.reading([external for external, _ in reads.values()])
 
 
 def check_finite(name: str, graph: Graph, *arguments: Array) -> Array:

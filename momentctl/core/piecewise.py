@@ -1,0 +1,51 @@
+"""Piecewise polynomials, written once for numbers and for symbols.
+
+A graph cannot index by a computed number. So the coefficients of the piece that holds r are selected by sums of
+indicators, and only that one polynomial is evaluated, which also keeps its derivatives cheap.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.proxy import resolved
+from momentctl.core.symbols import as_symbols
+
+
+def hermite(r: Any, points: Array, values: Sequence[Any]) -> Any:
+    """Return at `r` the cubic Hermite interpolant of `values` at `points`, level at both ends and beyond.
+
+    Inner slopes are Bessel's: those of the parabola through three neighbouring points.
+    """
+    widths = np.diff(points)
+    secants = [(values[k + 1] - values[k]) * (1 / width) for k, width in enumerate(widths)]
+    shares = widths[1:] / (widths[:-1] + widths[1:])
+    slopes = [0.0, *(share * secants[k] + (1 - share) * secants[k + 1] for k, share in enumerate(shares)), 0.0]
+    pieces = []
+    for k, width in enumerate(widths):
+        excess = slopes[k] + slopes[k + 1] - 2 * secants[k]
+        quadratic = (secants[k] - slopes[k] - excess) * (1 / width)
+        pieces.append((values[k], slopes[k], quadratic, excess * (1 / width**2)))
+    return piecewise(r, points, [*pieces, (values[-1], 0.0, 0.0, 0.0)])
+
+
+def piecewise(r: Any, points: Sequence[Any] | Array, pieces: Sequence[Sequence[Any]]) -> Any:
+    """Return Σⱼ pieces[k][j]·(r − points[k])ʲ for the last point k at or below r, with r clipped to the points."""
+    r = resolved(r)
+    if isinstance(r, ca.SX) or np.asarray(r).dtype == object:
+        r = as_symbols(r)
+    r = np.minimum(np.maximum(r, points[0]), points[-1])
+    reached = [1.0, *((r >= point) * 1.0 for point in points[1:]), 0.0]
+    inside = [reached[k] - reached[k + 1] for k in range(len(points))]
+
+    def selected(options: Sequence[Any] | Array) -> Any:
+        return sum(indicator * option for indicator, option in zip(inside, options, strict=True))
+
+    offset = r - selected(points)
+    result = 0.0
+    for coefficients in reversed(list(zip(*pieces, strict=True))):
+        result = result * offset + selected(coefficients)
+    return result

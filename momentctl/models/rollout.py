@@ -7,7 +7,7 @@ third order and decides whether to halve it. `rollout.c` is the same algorithm, 
 
 import ctypes
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import casadi as ca
 import numpy as np
@@ -17,9 +17,6 @@ from momentctl.core.checks import Array
 from momentctl.core.evaluator import Evaluator
 from momentctl.core.native import compile_library
 from momentctl.core.ode import DivergenceError
-
-if TYPE_CHECKING:
-    from momentctl.models.model import MomentModel
 
 _GAMMA = 1 - 0.5**0.5
 _HALVINGS = 10
@@ -46,6 +43,21 @@ static inline __attribute__((always_inline)) void dense_product(const double *re
 """
 
 
+class Flow(Protocol):
+    """What a roll-out needs of a model."""
+
+    state_size: int
+    input_size: int
+
+    @property
+    def flow(self) -> tuple[ca.Function, ca.Function]: ...
+
+    @property
+    def native_rollout(self) -> ctypes.CDLL | None: ...
+
+    def scale(self, state: Array) -> Array: ...
+
+
 class Rollout:
     """Rolls `model` out over `steps` held inputs of `checks` intervals each. Its results are overwritten.
 
@@ -56,9 +68,9 @@ class Rollout:
         compiled: Whether it runs as C.
     """
 
-    def __init__(self, model: "MomentModel", steps: int, checks: int, tolerance: float = 2e-2) -> None:
+    def __init__(self, model: Flow, steps: int, checks: int, tolerance: float = 2e-2) -> None:
         self._model, self._steps, self._checks, self._tolerance = model, steps, checks, tolerance
-        self._n = n = model.leader_rows.stop
+        self._n = n = model.flow[0].numel_out(0)
         self.states = np.zeros((steps * checks + 1, model.state_size))
         self._padded = _aligned_zeros((steps * checks, n + model.input_size, -(-n // 8) * 8))
         self.transitions = self._padded[:, :, :n]
@@ -151,13 +163,13 @@ class Rollout:
         return trial, np.hstack([half @ half, forced[:, :-1]]), remainder
 
 
-def compile_rollout(model: "MomentModel") -> ctypes.CDLL | None:
+def compile_rollout(model: Flow) -> ctypes.CDLL | None:
     """Return `rollout.c` built for `model`, or `None` without a compiler or for a very large model."""
     generator = ca.CodeGenerator("model", {"casadi_int": "long long"})
     for function in model.flow:
         generator.add(function)
     sizes = {
-        "N": model.leader_rows.stop,
+        "N": model.flow[0].numel_out(0),
         "M": model.input_size,
         "STATE": model.state_size,
         "HALVINGS": _HALVINGS,

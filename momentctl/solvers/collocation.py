@@ -76,13 +76,18 @@ class Collocation:
         spread[conditions.output_size :] = problem.model.scale(task.start)[problem.model.leader_rows]
         center = self._pack(states, np.vstack([task.previous, guess.inputs]), guess.observed, 0, guess.dt)
         scale = self._pack(problem.model.scale(task.start), sizes, spread, conditions.scales, task.dt)
-        lower = self._pack(-np.inf, -problem.max_input, -np.inf, 0, task.dt * (1e-3 if least_time else 1))
-        upper = self._pack(np.inf, problem.max_input, np.inf, np.inf, task.dt)
+        lower = self._pack(-np.inf, problem.input_bounds[0], -np.inf, 0, task.dt * (1e-3 if least_time else 1))
+        upper = self._pack(np.inf, problem.input_bounds[1], np.inf, np.inf, task.dt)
         lower[at["states"][0]] = upper[at["states"][0]] = task.start[: problem.moving]
         lower[at["inputs"][0]] = upper[at["inputs"][0]] = task.previous
         start = np.zeros(self._size)
         start[at["slack"]] = np.maximum(task.margins - guess.rows, 0) / conditions.scales
-        unit = (guess.cost + least_time * guess.dt / task.dt) or 1.0
+        size = task.magnitude(guess.cost, guess.observed[problem.checks :: problem.checks, problem.tracked])
+        prices = np.broadcast_to(task.prices, task.references.shape)
+        spans = np.tile([1.0, 0.0], (problem.steps, 1))
+        if task.elapsed is not None:
+            spans[0] = [0, task.elapsed]
+        unit = (size + least_time * guess.dt / task.dt) or 1.0
         each = np.ones(guess.inputs.shape)
         weights = [task.effort * each, task.smoothness * each, task.pull * each, task.anchor * each]
         parameters: dict[str, Any] = {
@@ -92,7 +97,8 @@ class Collocation:
             "offsets": task.offsets,
             "margins": np.broadcast_to(task.margins, guess.rows.shape),
             "data": task.data,
-            "goals": np.hstack([task.references, task.roots.reshape(problem.steps, -1), *weights]),
+            "goals": np.hstack([task.references, task.roots.reshape(problem.steps, -1), prices, *weights]),
+            "spans": spans,
             "factors": [unit, least_time / task.dt],
         }
         result = self._solver(
@@ -110,11 +116,11 @@ class Collocation:
             )
         v = center + scale * result["x"].full().ravel()
         dt, observed = v[at["dt"]].item() if least_time else task.dt, v[at["observed"]]
-        inputs = problem.admissible(v[at["inputs"][1:]], task.previous, dt)
+        inputs = problem.admissible(v[at["inputs"][1:]], task.previous, dt, task.elapsed)
         held = inputs.repeat(problem.checks, axis=0)
         rows = conditions.graph(observed[:-1], held, observed[1:], np.array([dt / problem.checks]), task.data)
         cost = float(result["f"]) * unit - least_time * dt / task.dt
-        return Solution(inputs, v[at["states"][:: 2 * self._pieces]], observed, rows, cost, dt)
+        return Solution(inputs, v[at["states"][:: 2 * self._pieces]], observed, rows, cost, dt, converged=True)
 
     def _pack(self, *parts: Any) -> Array:
         vector = np.empty(self._size)
@@ -132,7 +138,8 @@ class Collocation:
             "offsets": (conditions.size, problem.intervals + 1),
             "margins": (q, problem.intervals),
             "data": (conditions.data_size, problem.intervals),
-            "goals": (r + r * r + 4 * m, problem.steps),
+            "goals": (2 * r + r * r + 4 * m, problem.steps),
+            "spans": (2, problem.steps),
             "factors": (2, 1),
         }
         parameters = ca.MX.sym("p", sum(rows * columns for rows, columns in shapes.values()))
@@ -170,7 +177,7 @@ class Collocation:
             linear.append(identity[at["slack"].ravel()])
             like.append(at["slack"])
         if (slewed := np.isfinite(problem.max_rate)).any():
-            rows.append(element(rate_row(problem), [now[:, slewed], before[:, slewed], at["dt"]], [ca.MX(0, 1)]))
+            rows.append(element(rate_row(problem), [now[:, slewed], before[:, slewed], at["dt"]], [p["spans"]]))
             like.append(np.tile(now[:, slewed], 2))
             linear.append(sparse.csr_matrix((like[-1].size, self._size)))
         row_scale = p["scale"][np.concatenate([part.ravel() for part in like]).tolist()]

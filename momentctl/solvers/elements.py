@@ -17,12 +17,13 @@ _PRICE = 1e3
 def goal_cost(tracked: int, inputs: int) -> ca.Function:
     """Return the cost of one step, as `Task` defines it."""
 
-    def cost(w: Any, u: Any, before: Any, reference: Any, root: Any, weights: Any, factors: Any) -> Any:
+    def cost(w: Any, u: Any, before: Any, reference: Any, root: Any, prices: Any, weights: Any, factors: Any) -> Any:
         effort, smoothness, pull, anchor = ca.vertsplit(weights, inputs)
         penalties = effort * u**2 + smoothness * (u - before) ** 2 + pull * (u - anchor) ** 2
-        return (ca.sumsqr(ca.reshape(root, tracked, tracked).T @ (w - reference)) + ca.sum1(penalties)) / factors[0]
+        goals = ca.sumsqr(ca.reshape(root, tracked, tracked).T @ (w - reference)) + ca.dot(prices, w)
+        return (goals + ca.sum1(penalties)) / factors[0]
 
-    return _element(cost, [tracked, inputs, inputs], [tracked, tracked**2, 4 * inputs, 2])
+    return _element(cost, [tracked, inputs, inputs], [tracked, tracked**2, tracked, 4 * inputs, 2])
 
 
 def slack_cost(problem: Transcription) -> ca.Function:
@@ -67,10 +68,11 @@ def rate_row(problem: Transcription) -> ca.Function:
     """Return the room that one step leaves to the limits on the inputs' rates."""
     limits = ca.DM(problem.max_rate[np.isfinite(problem.max_rate)])
 
-    def room(u: Any, before: Any, dt: Any, _: Any) -> Any:
-        return ca.vertcat(dt * limits - (u - before), dt * limits + (u - before))
+    def room(u: Any, before: Any, dt: Any, span: Any) -> Any:
+        allowed = (span[0] * dt + span[1]) * limits
+        return ca.vertcat(allowed - (u - before), allowed + (u - before))
 
-    return _element(room, [limits.numel(), limits.numel(), 1], [0])
+    return _element(room, [limits.numel(), limits.numel(), 1], [2])
 
 
 def _element(

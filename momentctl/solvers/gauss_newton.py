@@ -33,6 +33,7 @@ class _Local(NamedTuple):
     residuals: Array
     jacobian: Array
     linear: LinearRows
+    priced: Array
 
 
 class GaussNewton:
@@ -69,7 +70,8 @@ class GaussNewton:
 
         def moved(share: float) -> Solution:
             u, x, w, rows = (value + share * change for value, change in zip(old[:4], changes, strict=True))
-            return Solution(self.problem.admissible(u, task.previous, task.dt), x, w, rows, old.cost, task.dt)
+            u = self.problem.admissible(u, task.previous, task.dt, task.elapsed)
+            return Solution(u, x, w, rows, old.cost, task.dt)
 
         new = moved(1.0)
         sizes = np.where(np.isfinite(self._limits), self._limits, np.abs(new.inputs).max())
@@ -82,7 +84,7 @@ class GaussNewton:
             actual = self._linearize(task, new.inputs).solution
         except DivergenceError:
             return False
-        gains = actual.cost - promised <= 0.75 * abs(old.cost - promised) + 0.02 * old.cost
+        gains = actual.cost - promised <= 0.75 * abs(old.cost - promised) + 0.02 * self._magnitude(task, old)
         return gains and broken(actual.rows) <= broken(old.rows) + _OVERSTEP
 
     def converge(
@@ -101,15 +103,21 @@ class GaussNewton:
             except DivergenceError:
                 damping *= 10
                 continue
-            price = 30 * max(local.solution.cost, trial.solution.cost)
+            price = 30 * max(self._magnitude(task, point.solution) for point in (local, trial))
             before, after = (self.merit(task, point.solution, price) for point in (local, trial))
-            idle = idle + 1 if abs(before - after) <= tolerance * before else 0
+            size = before - local.solution.cost + self._magnitude(task, local.solution)
+            idle = idle + 1 if abs(before - after) <= tolerance * size else 0
             local, damping = (trial, max(damping / 3, 1e-12)) if after <= before else (local, damping * 8)
             if broken(local.solution.rows - waived) <= TOLERANCE:
                 feasible = local.solution
             if (until_feasible and feasible is not None) or idle >= 2 or damping > 1e6:
                 break
-        return local.solution if feasible is None else feasible
+        best = local.solution if feasible is None else feasible
+        return best._replace(converged=idle >= 2 and feasible is local.solution)
+
+    def _magnitude(self, task: Task, solution: Solution) -> float:
+        checks = self.problem.checks
+        return task.magnitude(solution.cost, solution.observed[checks::checks, self.problem.tracked])
 
     def _cost(self, task: Task, inputs: Array, observed: Array, rows: Array) -> tuple[float, Array]:
         """Return the cost, soft rows included, and the goals' residuals."""
@@ -145,7 +153,10 @@ class GaussNewton:
         row_slopes = row_slopes.reshape(*rows.shape, 2 * conditions.size + inputs.shape[1]).copy()
         jacobian = task.roots @ slopes[checks::checks, :, problem.tracked].transpose(0, 2, 1)
         linear = LinearRows(slopes, row_slopes, problem.steps, problem.slewed)
-        return _Local(solution, residuals, jacobian.reshape(-1, inputs.size), linear)
+        priced = np.zeros(inputs.size)
+        if np.any(task.prices):
+            priced = np.einsum("kur,kr->u", slopes[checks::checks, :, problem.tracked], task.prices) / 2
+        return _Local(solution, residuals, jacobian.reshape(-1, inputs.size), linear, priced)
 
     def _step(self, task: Task, local: _Local, damping: float) -> Array:
         """Return the inputs that solve the quadratic program at `local`."""
@@ -154,17 +165,21 @@ class GaussNewton:
         gradient = local.residuals @ jacobian + (task.effort * inputs + task.pull * (inputs - task.anchor)).ravel()
         diagonal = hessian.reshape(-1)[:: inputs.size + 1].reshape(inputs.shape)
         curvature = diagonal.sum() / inputs.size + task.effort.sum() / len(task.effort)
+        gradient += local.priced
+        curvature += 30 * np.abs(local.priced).mean()
         diagonal += task.effort + task.pull + damping * (curvature or 1.0)
         if task.smoothness.any():
             difference = np.eye(inputs.size) - np.eye(inputs.size, k=-inputs.shape[1])
             weighted = difference.T * np.tile(task.smoothness, problem.steps)
             hessian += weighted @ difference
             gradient += weighted @ task.changes(inputs).ravel()
-        values = [(local.solution.rows - task.margins).ravel(), self._limits + flat, self._limits - flat]
+        lower, upper = np.tile(problem.input_bounds, problem.steps)
+        values = [(local.solution.rows - task.margins).ravel(), flat - lower, upper - flat]
         if problem.slewed:
-            values += [(task.dt * problem.max_rate + sign * task.changes(inputs)).ravel() for sign in (1, -1)]
+            allowed = problem.allowed_changes(task.dt, task.elapsed)
+            values += [(allowed + sign * task.changes(inputs)).ravel() for sign in (1, -1)]
         step = solve_qp(hessian, gradient, local.linear, np.concatenate(values), self._give, self._compliance)
-        return problem.admissible(inputs + step.reshape(inputs.shape), task.previous, task.dt)
+        return problem.admissible(inputs + step.reshape(inputs.shape), task.previous, task.dt, task.elapsed)
 
 
 def _flat(matrix: ca.SX) -> ca.SX:

@@ -37,12 +37,13 @@ class Transcription(Immutable):
         self.conditions = ConstraintSet(model.swarm, signals, constraints)
         self.tracked = np.concatenate([np.asarray(self.conditions.entries(signal)) for signal in signals])
         self.checks = 2 if self.conditions.on_followers.any() else 1
-        self.intervals, self.moving = steps * self.checks, model.leader_rows.stop
+        self.intervals, self.moving = steps * self.checks, model.flow[0].numel_out(0)
         width = 8 + 3 * self.conditions.size + 6 * model.input_size
         floats = self.intervals * (steps * model.input_size * width + 4 * self.moving**2)
         check_memory(f"Optimising over {steps} steps", floats, "Use fewer, longer steps.")
         team = model.swarm.team
         self.max_input = model.swarm.input_limits
+        self.input_bounds = np.array([-self.max_input, self.max_input])
         self.max_rate = np.append(np.tile(team.max_input_rate, team.count), np.full(len(model.swarm.max_input), np.inf))
         self.slewed = bool(np.isfinite(self.max_rate).any())
         self.observe  # noqa: B018 (warns now about outputs outside the span)
@@ -65,12 +66,22 @@ class Transcription(Immutable):
         shares = (standing + _RESERVE * np.minimum(ahead, 1)[:, None]) * conditions.on_followers
         return conditions.margins + shares * conditions.scales * (conditions.soft == 0)
 
-    def admissible(self, inputs: Array, previous: Array, dt: float) -> Array:
-        """Return `inputs` `(N, inputs)` clipped so that the limits on their size and their rate hold exactly."""
-        inputs = np.minimum(np.maximum(inputs, -self.max_input), self.max_input)
+    def allowed_changes(self, dt: float, elapsed: float | None = None) -> Array:
+        """Return the most by which each input may differ from the one before, `(N, inputs)`."""
+        changes = np.tile(dt * self.max_rate, (self.steps, 1))
+        if elapsed is not None:
+            np.multiply(elapsed, self.max_rate, out=changes[0], where=np.isfinite(self.max_rate))
+        return changes
+
+    def admissible(self, inputs: Array, previous: Array, dt: float, elapsed: float | None = None) -> Array:
+        """Return `inputs` `(N, inputs)` clipped so that the limits on their size and their rate hold exactly.
+
+        The first may differ from `previous` by the rate limit times `elapsed`, which is `dt` by default.
+        """
+        inputs = np.minimum(np.maximum(inputs, self.input_bounds[0]), self.input_bounds[1])
         if self.slewed:
-            for row in inputs:
-                previous = np.clip(row, previous - dt * self.max_rate, previous + dt * self.max_rate, out=row)
+            for row, change in zip(inputs, self.allowed_changes(dt, elapsed), strict=True):
+                previous = np.clip(row, previous - change, previous + change, out=row)
         return inputs
 
 
@@ -78,7 +89,8 @@ class Transcription(Immutable):
 class Task:
     """What changes from solve to solve. The cost is
 
-    Σₖ ‖Rₖ (wₖ[tracked] − referenceₖ)‖² + effort·uₖ² + smoothness·(uₖ − uₖ₋₁)² + pull·(uₖ − anchorₖ)².
+    Σₖ ‖Rₖ (wₖ[tracked] − referenceₖ)‖² + effort·uₖ² + smoothness·(uₖ − uₖ₋₁)² + pull·(uₖ − anchorₖ)²
+       + pricesₖ·wₖ[tracked].
 
     Attributes:
         start: The model's state, at `time`; a step lasts `dt`.
@@ -89,6 +101,8 @@ class Task:
         offsets: Added to the model's w, `(K + 1, size)`.
         margins: The room that each row is to leave, `(q,)` or `(K, q)`.
         data: What moves or changes in the constraints, for each interval: `(K, data_size)`.
+        prices: A linear cost on the tracked outputs, `(N, r)`. With it the cost may be negative.
+        elapsed: The time since `previous` began to act, over which the first rate limit holds; `dt` by default.
     """
 
     start: Array
@@ -104,6 +118,8 @@ class Task:
     data: Array
     pull: Array | float = 0.0
     anchor: Array | float = 0.0
+    prices: Array | float = 0.0
+    elapsed: float | None = None
 
     def nodes(self, dt: float | None = None) -> Array:
         """Return the times of the nodes, `(K + 1,)`."""
@@ -118,11 +134,20 @@ class Task:
         """Return the cost of `tracked` `(N, r)` and `inputs` `(N, inputs)`, and the goals' flat residuals."""
         residuals = (self.roots @ (tracked - self.references)[:, :, None]).ravel()
         penalties = self.effort * inputs**2 + self.smoothness * self.changes(inputs) ** 2
-        return float(residuals @ residuals + np.sum(penalties + self.pull * (inputs - self.anchor) ** 2)), residuals
+        squares = residuals @ residuals + np.sum(penalties + self.pull * (inputs - self.anchor) ** 2)
+        return float(squares + np.sum(self.prices * tracked)), residuals
+
+    def magnitude(self, cost: float, tracked: Array) -> float:
+        """Return a positive size for the `cost` of `tracked` `(N, r)`, for tolerances to be relative to."""
+        priced = self.prices * tracked
+        return float(cost - priced.sum() + np.abs(priced).sum())
 
 
 class Solution(NamedTuple):
-    """Inputs `(N, inputs)` and what they lead to: moving states `(K + 1, n)`, w `(K + 1, size)`, rows `(K, q)`."""
+    """Inputs `(N, inputs)` and what they lead to: moving states `(K + 1, n)`, w `(K + 1, size)`, rows `(K, q)`.
+
+    `converged` says that the solver found a local optimum, and `timed_out` that a deadline cut it short.
+    """
 
     inputs: Array
     states: Array
@@ -130,3 +155,5 @@ class Solution(NamedTuple):
     rows: Array
     cost: float
     dt: float
+    converged: bool = False
+    timed_out: bool = False

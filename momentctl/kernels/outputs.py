@@ -8,16 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_array, as_points, as_positive, as_weights
-from momentctl.core.domains import Ball, Box, Region
+from momentctl.core.domains import Box, as_domain
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.core.grids import blocks
 from momentctl.core.immutable import Immutable
 from momentctl.core.tracing import Law, trace
 
+# Floats in the table of features that is held at once.
+_TABLE_FLOATS = 2**20
+# The default width of a region's smoothed edge, as a share of its inner size.
+_SMOOTHING = 0.1
+
 
 class Output(Immutable, ABC):
-    """A quantity `combine(mean of features(x))` over the agents x."""
+    """A quantity `combine(mean of features(x))` over the agents x.
+
+    Each method's `domain` is the box of one agent's whole state, `swarm.states`, with n axes. Its first d
+    axes, `domain.positions`, hold the position.
+    """
 
     @abstractmethod
     def features(self, domain: Box) -> Graph:
@@ -31,18 +40,25 @@ class Output(Immutable, ABC):
         """Return the shape of one value."""
         return (self.features(domain).size,)
 
-    def of_agents(self, agents: ArrayLike, weights: ArrayLike | None = None) -> Array:
-        """Return the output of `agents` `(N, d)`, with optional `weights` `(N,)`."""
+    def of_agents(self, agents: ArrayLike, weights: ArrayLike | None = None, *, domain: Box | None = None) -> Array:
+        """Return the output of `agents` `(N, n)`, with optional `weights` `(N,)`.
+
+        Every column counts as a position, unless `domain=swarm.states` says which ones are.
+        """
         points = as_array("agents", agents)
-        points = as_points("agents", points, points.shape[1] if points.ndim == 2 else 1)
-        around = Box(points.min(axis=0) - 1, points.max(axis=0) + 1)
-        return self.of_history(points[:, :, None], around, weights)[..., 0]
+        if domain is not None:
+            points = as_domain(domain).wrap(as_points("agents", points, domain.dimension))
+        else:
+            points = as_points("agents", points, points.shape[1] if points.ndim == 2 else 1)
+            domain = Box(points.min(axis=0) - 1, points.max(axis=0) + 1)
+        return self.of_history(points[:, :, None], domain, weights)[..., 0]
 
     def of_history(self, agents: Array, domain: Box, weights: ArrayLike | None = None) -> Array:
-        """Return the output of `agents` `(N, d, T)` in `domain`, `(*shape, T)`."""
-        features, shares = self.features(domain), as_weights(weights, len(agents))
+        """Return the output of `agents` `(N, n, T)` in `domain`, `(*shape, T)`."""
+        features = self.features(domain)
+        shares = as_weights(weights, len(agents))
         means = np.zeros((agents.shape[2], features.size))
-        for rows in blocks(len(agents), means.size, 2**20):
+        for rows in blocks(len(agents), means.size, _TABLE_FLOATS):
             means += np.tensordot(shares[rows], features(agents[rows].transpose(0, 2, 1)), axes=1)
         symbols = ca.SX.sym("means", features.size)
         values = Graph.of([symbols], self.combine(symbols, domain))(means)
@@ -55,34 +71,49 @@ class Output(Immutable, ABC):
 
 
 class Centroid(Output):
-    """The mean position, `(d,)`. For a periodic axis, take the `Mean` of its cosine and sine instead."""
+    """The mean position, `(d,)`. For a periodic axis, take the `Mean` of its cosine and sine instead.
+
+    Example:
+        >>> import momentctl as mc
+        >>> mc.Centroid().of_agents([[0, 1], [2, 5]]).tolist()
+        [1.0, 3.0]
+    """
 
     def features(self, domain: Box) -> Graph:
-        x = ca.SX.sym("x", domain.dimension)
-        return Graph.of([x], x - ca.DM(domain.center))
+        x, offset = _position_offset(domain)
+        return Graph.of([x], offset)
 
     def combine(self, means: Any, domain: Box) -> Any:
-        return means + ca.DM(domain.center)
+        return means + ca.DM(domain.positions.center)
+
+    def shape(self, domain: Box) -> tuple[int, ...]:
+        return (domain.positions.dimension,)
 
 
 class Covariance(Output):
-    """The covariance of the positions, `(d, d)`, normalised by N."""
+    """The covariance of the positions, E[x xᵀ] − E[x] E[x]ᵀ, `(d, d)`. It is normalised by N."""
 
     def features(self, domain: Box) -> Graph:
-        x = ca.SX.sym("x", domain.dimension)
-        offset = x - ca.DM(domain.center)
+        x, offset = _position_offset(domain)
         return Graph.of([x], ca.vertcat(offset, ca.vec(offset @ offset.T)))
 
     def combine(self, means: Any, domain: Box) -> Any:
-        mean, second = means[: domain.dimension], means[domain.dimension :]
-        return second - ca.vec(mean @ mean.T)
+        d = domain.positions.dimension
+        return means[d:] - ca.vec(means[:d] @ means[:d].T)
 
     def shape(self, domain: Box) -> tuple[int, ...]:
-        return (domain.dimension, domain.dimension)
+        d = domain.positions.dimension
+        return (d, d)
 
 
 class Mean(Output):
-    """The mean of `function`, which takes one point `(d,)` and gives k numbers; `(k,)`."""
+    """The mean of `function`, which takes one agent's whole state `(n,)` and gives k numbers; `(k,)`.
+
+    Example:
+        >>> import momentctl as mc
+        >>> mc.Mean(lambda x: x[0] * x[1]).of_agents([[0, 1], [2, 5]]).tolist()
+        [5.0]
+    """
 
     def __init__(self, function: Law) -> None:
         if not callable(function):
@@ -91,10 +122,10 @@ class Mean(Output):
         self._traced: dict[int, Graph] = {}
 
     def features(self, domain: Box) -> Graph:
-        d = domain.dimension
-        if d not in self._traced:
-            self._traced[d] = trace("the function of Mean", self._function, [(d,)])
-        return self._traced[d]
+        n = domain.dimension
+        if n not in self._traced:
+            self._traced[n] = trace("the function of Mean", self._function, [(n,)])
+        return self._traced[n]
 
     def __repr__(self) -> str:
         return f"Mean({getattr(self._function, '__name__', 'function')})"
@@ -104,7 +135,7 @@ class Share(Output):
     """The share of the agents in `region`, `(1,)`, with the edge smoothed so that it has a gradient.
 
     An agent at distance s outside the edge counts 1/(1 + exp(s/smoothing)). The default `smoothing` is a
-    tenth of the region's radius, or of its least half width.
+    tenth of the region's inner size: a ball's radius, or a box's least half width.
     """
 
     def __init__(self, region: Region, smoothing: float | None = None) -> None:
@@ -150,3 +181,10 @@ def region_distance(region: Region, domain: Box, point: Any) -> Any:
         )
     center = np.concatenate([region.center, domain.center[region.dimension :]])
     return region.signed_distance(domain.nearest_image(point, ca.DM(center))[: region.dimension])
+
+
+def _position_offset(domain: Box) -> tuple[ca.SX, ca.SX]:
+    """Return a symbolic state, and its position from the box's centre, where squares keep their digits."""
+    x = ca.SX.sym("x", domain.dimension)
+    positions = domain.positions
+    return x, x[: positions.dimension] - ca.DM(positions.center)

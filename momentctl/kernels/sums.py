@@ -1,0 +1,108 @@
+"""Weighted sums of kernels over many points: the one part of an MPC step that grows with the population."""
+
+import ctypes
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.graph import Graph
+from momentctl.core.native import compile_library
+
+BLOCK = 4096
+"""Points that are summed at once. Their tables stay in the cache, and rounding does not grow with N."""
+
+# A longer function takes seconds to compile, and its sums no longer fit the registers, so NumPy is as quick.
+_MOST_COMPILED_STEPS = 3000
+
+_LOOP = """
+void {name}(long long count, const double *restrict points, const double *restrict weights, double *restrict total) {{
+  (void)weights;
+  for (long long first = 0; first < count; first += {block}) {{
+    const long long last = first + {block} < count ? first + {block} : count;
+    double {zeros};
+    #pragma omp simd reduction(+:{sums})
+    for (long long i = first; i < last; i++) {{
+      {body}
+    }}
+    {collect}
+  }}
+}}
+"""
+
+
+class CompiledSum:
+    """Σ wᵢφ(xᵢ) for the traced φ, as one pass of vectorised C over the points."""
+
+    def __init__(self, library: ctypes.CDLL, size: int) -> None:
+        self._library = library
+        self._size = size
+        for function in (library.plain_sum, library.weighted_sum):
+            function.argtypes = (ctypes.c_longlong, *[ctypes.c_void_p] * 3)
+            function.restype = None
+
+    def __call__(self, points: Array, weights: Array | None) -> Array:
+        """Return the sum `(M,)` over `points` `(N, n)` with `weights` `(N,)`, or their mean for `None`."""
+        points = np.ascontiguousarray(points, dtype=float)
+        total = np.zeros(self._size)
+        if weights is None:
+            self._library.plain_sum(len(points), points.ctypes.data, None, total.ctypes.data)
+            return total / len(points)
+        weights = np.ascontiguousarray(weights, dtype=float)
+        self._library.weighted_sum(len(points), points.ctypes.data, weights.ctypes.data, total.ctypes.data)
+        return total
+
+
+def compile_sum(graph: Graph) -> CompiledSum | None:
+    """Return the compiled sum of the function `graph` of one point, or `None` if NumPy has to serve."""
+    if len(graph.steps) > _MOST_COMPILED_STEPS:
+        return None
+    (dimension,) = graph.sizes
+    statements, values = graph.c_statements([[f"points[i * {dimension} + {axis}]" for axis in range(dimension)]])
+    sums = [f"sum{k}" for k in range(graph.size)]
+
+    def loop(name: str, factor: str) -> str:
+        additions = [f"{total} += {factor}{value};" for total, value in zip(sums, values, strict=True)]
+        return _LOOP.format(
+            name=name,
+            block=BLOCK,
+            zeros=", ".join(f"{total} = 0" for total in sums),
+            sums=", ".join(sums),
+            body="\n      ".join(statements + additions),
+            collect=" ".join(f"total[{k}] += {total};" for k, total in enumerate(sums)),
+        )
+
+    library = compile_library(loop("plain_sum", "") + loop("weighted_sum", "weights[i] * "))
+    return None if library is None else CompiledSum(library, graph.size)
+
+
+class ProductSum:
+    """Sums of products Πₖ tableₖ[indices[j, k]] over points, by one matrix product.
+
+    The axes are split in two halves. Only the products that occur are formed within each half, so the work
+    does not grow like (degree + 1)ⁿ.
+    """
+
+    def __init__(self, indices: Array) -> None:
+        self._middle = (indices.shape[1] + 1) // 2
+        self._left, self._left_rows = np.unique(indices[:, : self._middle], axis=0, return_inverse=True)
+        self._right, self._right_rows = np.unique(indices[:, self._middle :], axis=0, return_inverse=True)
+
+    def __call__(self, tables: list[Array], weights: Array | None) -> Array:
+        """Return the sums `(M,)`, given each axis's functions at B points, `(functions, B)`, and `weights` `(B,)`."""
+        left = _products(tables[: self._middle], self._left)
+        if len(tables) == 1:
+            return (left.sum(axis=1) if weights is None else left @ weights)[self._left_rows]
+        right = _products(tables[self._middle :], self._right)
+        if weights is not None:
+            right = right * weights
+        return (left @ right.T)[self._left_rows, self._right_rows]
+
+
+def _products(tables: list[Array], indices: Array) -> Array:
+    """Return the product of one row of each table for each of the sorted, distinct `indices`."""
+    if len(tables) == 1:
+        return tables[0]
+    products = tables[0][indices[:, 0]]
+    for table, rows in zip(tables[1:], indices.T[1:], strict=True):
+        products *= table[rows]
+    return products

@@ -21,6 +21,10 @@ class ClosureMethod(Immutable, ABC):
         """Return the model, for arguments that `reduce` has checked."""
 
 
+Method = ClosureMethod
+"""Another name of `ClosureMethod`, which closures written outside the package may import."""
+
+
 def check_kernels(name: str, kernels: Kernels, domain: Box) -> Kernels:
     """Return the argument `name` if it holds kernels on `domain` that join up at its periodic ends."""
     as_instance(name, kernels, Kernels, "Legendre(domain, degree)")

@@ -1,8 +1,9 @@
 """Moment models as CasADi systems: their simulation, file format and export."""
 
+from momentctl.models.closure import Parts, Reduced
 from momentctl.models.model import MomentModel
 from momentctl.models.projection.model import ProjectedModel
 from momentctl.models.quadrature.model import QuadratureModel
 from momentctl.models.response import ModelResponse
 
-__all__ = ["ModelResponse", "MomentModel", "ProjectedModel", "QuadratureModel"]
+__all__ = ["ModelResponse", "MomentModel", "Parts", "ProjectedModel", "QuadratureModel", "Reduced"]

@@ -1,15 +1,12 @@
 """A model as C source that needs nothing but the standard library."""
 
 import re
-from typing import TYPE_CHECKING
 
 import casadi as ca
 
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike, replacing
-
-if TYPE_CHECKING:
-    from momentctl.models.model import MomentModel
+from momentctl.models.system import MomentSystem
 
 _MOST_ON_STACK = 4096
 
@@ -36,7 +33,7 @@ int {name}({parameters}, double *{result}) {{
 """
 
 
-def to_c(model: "MomentModel", path: PathLike | None, name: str) -> str:
+def to_c(model: MomentSystem, path: PathLike | None, name: str) -> str:
     """Return C99 source of the dynamics and the moments, and write it to `path` if there is one."""
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name):
         raise InputError(f"name must be letters and digits, with single underscores, got {name!r}. Pass 'crowd'.")

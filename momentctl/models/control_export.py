@@ -1,7 +1,7 @@
 """A model as a system of python-control."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,10 +12,8 @@ from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.kernels.outputs import Output, as_output
 from momentctl.models.simulation import simulate_model
+from momentctl.models.system import MomentSystem
 from momentctl.tables.signals import entry_names, output_names
-
-if TYPE_CHECKING:
-    from momentctl.models.model import MomentModel
 
 _PROBES = 24
 _ROUNDING = 1e-11
@@ -23,7 +21,7 @@ _ROUNDING = 1e-11
 _JUMPS = {"floor", "ceil", "sign", "less", "less_equal", "equal", "not_equal", "not", "fmod", "remainder"}
 
 
-def to_control(model: "MomentModel", dt: float | None, name: str) -> Any:
+def to_control(model: MomentSystem, dt: float | None, name: str) -> Any:
     """Return `model` as a `StateSpace` if it is linear, or else a `NonlinearIOSystem`; sampled if `dt` is given."""
     import control
 
@@ -37,7 +35,7 @@ def to_control(model: "MomentModel", dt: float | None, name: str) -> Any:
     return control.NonlinearIOSystem(update, partial(_read, read), dt=dt or 0, name=as_system_name(name), **labels)
 
 
-def readout(model: "MomentModel", output: Output) -> tuple[ca.Function, list[str]]:
+def readout(model: MomentSystem, output: Output) -> tuple[ca.Function, list[str]]:
     """Return the function state → `output` and then the leaders' positions, and the names of its entries."""
     state, team = ca.MX.sym("state", model.state_size), model.swarm.team
     values = ca.vertcat(model.output(output)(state), state[(model.size + team.position_rows).tolist(), 0])
@@ -52,7 +50,7 @@ def slopes(function: ca.Function, *point: Array) -> Array:
     return ca.Function("slopes", symbols, [jacobian])(*point).full()
 
 
-def fits_state_space(model: "MomentModel", states: int, outputs: int) -> bool:
+def fits_state_space(model: MomentSystem, states: int, outputs: int) -> bool:
     """Return whether python-control can hold these sizes: it takes a matrix `(1, 0)` for one of `(0, 0)`."""
     return model.input_size > 0 or 1 not in (states, outputs)
 
@@ -64,11 +62,11 @@ def as_system_name(name: str) -> str:
     return name
 
 
-def _rate(model: "MomentModel", t: float, state: Array, inputs: Array, params: Any) -> Array:
+def _rate(model: MomentSystem, t: float, state: Array, inputs: Array, params: Any) -> Array:
     return model.dynamics(state, np.ravel(inputs)[: model.input_size]).full().ravel()
 
 
-def _advance(model: "MomentModel", dt: float, t: float, state: Array, inputs: Array, params: Any) -> Array:
+def _advance(model: MomentSystem, dt: float, t: float, state: Array, inputs: Array, params: Any) -> Array:
     state, team = np.array(state, dtype=float), model.swarm.team
     leaders = state[model.leader_rows].reshape(team.count, team.states)
     drive = Drive(model.swarm, 0.0, leaders, np.ravel(inputs)[: model.input_size])
@@ -79,7 +77,7 @@ def _read(read: ca.Function, t: float, state: Array, inputs: Array, params: Any)
     return read(state).full().ravel()
 
 
-def _matrices(model: "MomentModel", read: ca.Function) -> tuple[Array, Array, Array, Array] | None:
+def _matrices(model: MomentSystem, read: ca.Function) -> tuple[Array, Array, Array, Array] | None:
     """Return A, B, C and D if they give the model at every state of unit mass, or else `None`.
 
     Unit mass turns the product of the mass and an input into the input, and a constant into a multiple of
@@ -115,7 +113,7 @@ def _is_affine(graph: Graph | None, first: int) -> bool:
     return smooth and not ca.depends_on(ca.jacobian(graph.function(*symbols), varied), varied)
 
 
-def _random_state(model: "MomentModel", rng: np.random.Generator) -> Array:
+def _random_state(model: MomentSystem, rng: np.random.Generator) -> Array:
     box, team = model.domain, model.swarm.team
     leaders = rng.normal(size=(team.count, team.states))
     leaders[:, : box.dimension] = rng.uniform(box.lower, box.upper, (team.count, box.dimension))

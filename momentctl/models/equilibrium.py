@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,10 +13,8 @@ from momentctl.core.errors import InputError, SolverError
 from momentctl.core.evaluator import Evaluator
 from momentctl.kernels.outputs import Output
 from momentctl.models.control_export import as_system_name, fits_state_space, readout, slopes
+from momentctl.models.system import MomentSystem
 from momentctl.plotting.panels import one_panel
-
-if TYPE_CHECKING:
-    from momentctl.models.model import MomentModel
 
 _ITERATIONS = 4000
 _LONGEST_STEP = 1e6
@@ -31,7 +29,7 @@ _NO_RATE = 1e-13
 class Equilibrium:
     """A `state` `(state_size,)` at which `model` rests under the constant `input` `(inputs,)`."""
 
-    model: "MomentModel"
+    model: MomentSystem
     state: Array
     input: Array
 
@@ -88,7 +86,7 @@ class Equilibrium:
         return f"Equilibrium(of {self.model!r}, {len(self.rows)} states free to move)"
 
 
-def find_equilibrium(model: "MomentModel", start: Array, inputs: ArrayLike | None) -> Equilibrium:
+def find_equilibrium(model: MomentSystem, start: Array, inputs: ArrayLike | None) -> Equilibrium:
     """Return where the model settles from `start`; or else an equilibrium near it, which may be unstable."""
     held = _as_input(model, inputs)
     state, moving = _search(model, start, held, follow=True)
@@ -102,7 +100,7 @@ def find_equilibrium(model: "MomentModel", start: Array, inputs: ArrayLike | Non
     )
 
 
-def _search(model: "MomentModel", start: Array, held: Array, follow: bool) -> tuple[Array, int | None]:
+def _search(model: MomentSystem, start: Array, held: Array, follow: bool) -> tuple[Array, int | None]:
     """Return the last state, and the entry that moves fastest there unless all rest.
 
     Implicit Euler steps keep what the model conserves. Short ones `follow` its motion, and long ones are Newton's.
@@ -126,7 +124,7 @@ def _search(model: "MomentModel", start: Array, held: Array, follow: bool) -> tu
 
 
 def linearize(
-    model: "MomentModel",
+    model: MomentSystem,
     at: Equilibrium | ArrayLike,
     inputs: ArrayLike | None,
     output: Output | None,
@@ -186,5 +184,5 @@ def _size(state: Array, scale: Array) -> float:
     return max(1.0, np.abs(state[: len(scale)] / scale).max() / 100)
 
 
-def _as_input(model: "MomentModel", inputs: ArrayLike | None) -> Array:
+def _as_input(model: MomentSystem, inputs: ArrayLike | None) -> Array:
     return np.zeros(model.input_size) if inputs is None else as_vector("inputs", inputs, model.input_size).copy()

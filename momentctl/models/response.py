@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from momentctl.core.checks import Array
 from momentctl.core.evaluator import Evaluator
 from momentctl.kernels.outputs import Output
+from momentctl.models.system import MomentSystem
 from momentctl.plotting.series import plot_series
 from momentctl.tables.signals import Signals, named, result_signals
-
-if TYPE_CHECKING:
-    from momentctl.models.model import MomentModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +22,7 @@ class ModelResponse:
         inputs: `(inputs, T)`; zero for leaders that were given a path.
     """
 
-    model: "MomentModel"
+    model: MomentSystem
     time: Array
     states: Array
     inputs: Array

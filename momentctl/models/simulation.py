@@ -1,7 +1,5 @@
 """Integrate a moment model."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from momentctl.agents.drive import Drive
@@ -9,15 +7,13 @@ from momentctl.core.checks import Array, check_memory
 from momentctl.core.evaluator import Evaluator
 from momentctl.core.ode import solve_ode
 from momentctl.models.response import ModelResponse
-
-if TYPE_CHECKING:
-    from momentctl.models.model import MomentModel
+from momentctl.models.system import MomentSystem
 
 # A state this many of its scales from its start stands for no population anywhere near the domain.
 _ESCAPE = 1e6
 
 
-def simulate_model(model: "MomentModel", times: Array, start: Array, drive: Drive, tolerance: float) -> ModelResponse:
+def simulate_model(model: MomentSystem, times: Array, start: Array, drive: Drive, tolerance: float) -> ModelResponse:
     """Return the run from the state `start` at `times` `(T,)`. The arguments are checked already."""
     check_memory(f"{len(times)} times", len(times) * (model.state_size + model.kernels.size), "Ask for fewer.")
     rate, linearize = map(Evaluator, model.flow)

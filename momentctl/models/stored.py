@@ -1,43 +1,46 @@
-"""Models in a saved file. A new closure is saved by one more entry in `CLOSURES`."""
+"""Models in a saved file. A new closure is saved by one more entry in `CLOSURES`, which `saved_as` makes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from momentctl.agents.swarm import Swarm
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
 from momentctl.kernels.base import Kernels
-from momentctl.models.model import MomentModel
-from momentctl.models.projection.model import ProjectedModel
-from momentctl.models.projection.record import projection_tree, read_projection
-from momentctl.models.quadrature.model import MAX_NODES, QuadratureModel
 from momentctl.storage.container import Record, Tree, write_archive
 from momentctl.storage.outputs import kernels_tree, read_kernels
 from momentctl.storage.swarms import read_swarm, swarm_tree
+
+Kind = TypeVar("Kind", bound=type)
 
 
 class Codec(NamedTuple):
     """How the models of type `kind` write and read what they hold besides their swarm and kernels."""
 
-    kind: type[MomentModel]
+    kind: type
     tree: Callable[[Any], Tree]
-    read: Callable[[Record, Swarm, Kernels], MomentModel]
+    read: Callable[[Record, Swarm, Kernels], Any]
 
 
-def _read_quadrature(record: Record, swarm: Swarm, kernels: Kernels) -> QuadratureModel:
-    if swarm.noise is not None:
-        raise record.fault("swarm/noise", "be absent from a quadrature model")
-    return QuadratureModel(swarm, kernels, record.count("nodes", 1, MAX_NODES))
+CLOSURES: dict[str, Codec] = {}
+"""The closures that files may name. These names are part of the format: add to them, but never rename one."""
 
 
-# These names are part of the file format: add to them, but never rename one.
-CLOSURES = {
-    "projection": Codec(ProjectedModel, projection_tree, read_projection),
-    "quadrature": Codec(QuadratureModel, lambda model: {"nodes": model.nodes}, _read_quadrature),
-}
+def saved_as(name: str) -> Callable[[Kind], Kind]:
+    """Return a class decorator that enters a closure in `CLOSURES`.
+
+    The class has a method `record()` that returns its own arrays by name, and a class method
+    `from_record(record, swarm, kernels)` that reads them.
+    """
+
+    def register(kind: Any) -> Any:
+        CLOSURES[name] = Codec(kind, kind.record, kind.from_record)
+        return kind
+
+    return register
 
 
-def save_model(model: MomentModel, path: PathLike) -> None:
+def save_model(model: Any, path: PathLike) -> None:
     """Write `model` to `path`."""
     name = next((name for name, codec in CLOSURES.items() if type(model) is codec.kind), None)
     if name is None:
@@ -46,7 +49,8 @@ def save_model(model: MomentModel, path: PathLike) -> None:
     write_archive(path, "model", {**shared, **CLOSURES[name].tree(model)})
 
 
-def read_model(record: Record) -> MomentModel:
+def read_model(record: Record) -> Any:
     """Return the model that `save_model` wrote."""
-    codec, swarm = CLOSURES[record.choice("closure", list(CLOSURES))], read_swarm(record["swarm"])
+    codec = CLOSURES[record.choice("closure", list(CLOSURES))]
+    swarm = read_swarm(record["swarm"])
     return codec.read(record, swarm, read_kernels(record["kernels"], swarm.domain))

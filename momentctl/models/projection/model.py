@@ -14,9 +14,13 @@ from momentctl.core.immutable import read_only
 from momentctl.kernels.base import Kernels
 from momentctl.models.model import MomentModel, Parts, Reduced
 from momentctl.models.projection.coefficients import Coefficients, FitReport
+from momentctl.models.projection.record import projection_tree, read_projection
 from momentctl.models.projection.residuals import Term, largest_residuals, terms
+from momentctl.models.stored import saved_as
+from momentctl.storage.container import Record, Tree
 
 
+@saved_as("projection")
 class ProjectedModel(MomentModel):
     """A model whose right-hand side was fitted in the span of its kernels.
 
@@ -214,6 +218,15 @@ class ProjectedModel(MomentModel):
 
     def population_scale(self, state: Array) -> Array:
         return np.ones(self.size)
+
+    def record(self) -> Tree:
+        """Return what a saved file holds of this model besides its swarm and kernels."""
+        return projection_tree(self)
+
+    @classmethod
+    def from_record(cls, record: Record, swarm: Swarm, kernels: Kernels) -> "ProjectedModel":
+        """Return the model that `record` wrote."""
+        return read_projection(cls, record, swarm, kernels)
 
     def __repr__(self) -> str:
         names = list(self.report.grids) or ["no terms"]

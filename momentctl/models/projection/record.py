@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import reduce
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -11,7 +12,6 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.kernels.base import Kernels
 from momentctl.models.projection.coefficients import Coefficients, FitReport
-from momentctl.models.projection.model import ProjectedModel
 from momentctl.models.projection.residuals import LAWS, has_terms
 from momentctl.storage.container import Record, Tree
 from momentctl.storage.outputs import kernels_tree, read_kernels
@@ -24,7 +24,7 @@ _MOST_GRID_POINTS = 2**26
 _ROUNDING = 1e-9
 
 
-def projection_tree(model: ProjectedModel) -> Tree:
+def projection_tree(model: Any) -> Tree:
     """Return the entries of `model` besides its swarm and kernels."""
     shapes = _shapes(model.kernels, model.leader_kernels)
     kept = [term for term in _MATRICES if _has(model.swarm)[term] or prod(shapes[term]) <= _MOST_ZEROS]
@@ -40,7 +40,7 @@ def projection_tree(model: ProjectedModel) -> Tree:
     }
 
 
-def read_projection(record: Record, swarm: Swarm, kernels: Kernels) -> ProjectedModel:
+def read_projection(kind: Any, record: Record, swarm: Swarm, kernels: Kernels) -> Any:
     """Return the model that `projection_tree` wrote."""
     psi, stored, has = read_kernels(record["leader_kernels"], swarm.domain), record["orthonormal"], _has(swarm)
     shapes = _shapes(kernels, psi)
@@ -53,7 +53,7 @@ def read_projection(record: Record, swarm: Swarm, kernels: Kernels) -> Projected
         }
     own, other = _change(stored, "coordinates", kernels), _change(stored, "leader_coordinates", psi)
     coefficients = _rebased(Coefficients(**tensors), own, other)
-    model = ProjectedModel(swarm, kernels, psi, coefficients, _read_report(record["report"], swarm))
+    model = kind(swarm, kernels, psi, coefficients, _read_report(record["report"], swarm))
     for term, name in _MATRICES.items():
         if has[term] or name in record:
             difference = np.abs(record.floats(name, *shapes[term]) - getattr(model, name))
@@ -97,7 +97,7 @@ def _rebased(coefficients: Coefficients, own: Array, other: Array) -> Coefficien
     return coefficients
 
 
-def _rounding(model: ProjectedModel, term: str) -> Array | float:
+def _rounding(model: Any, term: str) -> Array | float:
     """Return a generous limit on the rounding in each entry of a term's matrix in the user's kernels."""
     if (tensor := getattr(model.coefficients, term)) is None:
         return 0.0

@@ -1,6 +1,6 @@
 """What a projection leaves over: the residuals of its terms, and the log-norms of its matrices."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from momentctl.core.progress import progress
 from momentctl.core.tracing import check_finite
 from momentctl.kernels.base import Kernels
 from momentctl.models.projection.coefficients import Coefficients
-
-if TYPE_CHECKING:
-    from momentctl.models.projection.model import ProjectedModel
 
 LAWS = {"drift": "drift", "interaction": "interaction", "leaders": "leader_law", "bilinear": "input_matrix"}
 """The argument of `Swarm` behind each of a model's fitted terms."""
@@ -105,7 +102,7 @@ def log_norm(matrices: Array, norm: float = 2) -> Array:
     return (np.abs(matrices).sum(axis=-2 if norm == 1 else -1) - np.abs(diagonal) + diagonal).max(axis=-1)
 
 
-def largest_residuals(model: "ProjectedModel", rows: Array) -> dict[str, Array]:
+def largest_residuals(model: Any, rows: Array) -> dict[str, Array]:
     """Return each term's largest |`rows` · residual| on a grid finer than the fit's, `(K,)`; bilinear `(K, d)`."""
     found: dict[str, list[Array]] = {}
     for term in model.terms:
@@ -133,7 +130,7 @@ def _largest(term: Term, rows: Array, points: Array) -> Array:
     return largest
 
 
-def _field_residual(model: "ProjectedModel", rows: Array) -> Array:
+def _field_residual(model: Any, rows: Array) -> Array:
     law, basis, d = model.swarm.leader_field, model.kernels.orthonormal, model.domain.dimension
     assert law is not None
     points = extremal_grid(model.domain, max(_SAMPLES[2 * d], model.report.grids["leader_field"] * 9 // 8 + 1))

@@ -12,11 +12,14 @@ from momentctl.core.graph import Graph
 from momentctl.kernels.base import Kernels
 from momentctl.models.model import MomentModel, Parts, Reduced
 from momentctl.models.quadrature.nodes import NodeFinder
+from momentctl.models.stored import saved_as
+from momentctl.storage.container import Record, Tree
 
 MAX_NODES = 400
 _MOST_NODES_EXPANDED = 48
 
 
+@saved_as("quadrature")
 class QuadratureModel(MomentModel):
     """A model that reads the moments m = Σ wₐ φ(zₐ) off `nodes` points zₐ, each moved as an agent is.
 
@@ -99,7 +102,7 @@ class QuadratureModel(MomentModel):
         return Reduced(np.append(points, np.tile(points[0], spare)), np.append(weights, np.zeros(spare)), mismatch)
 
     def particles(self, state: Array) -> tuple[Array, Array]:
-        weights = state[self.leader_rows.stop :]
+        weights = state[self.constant_rows]
         return state[: self.size].reshape(self.nodes, -1)[weights > 0], weights[weights > 0]
 
     def population_scale(self, state: Array) -> Array:
@@ -107,6 +110,17 @@ class QuadratureModel(MomentModel):
         half_widths = self.domain.half_widths
         spread = np.sqrt(weights @ ((points - weights @ points) / half_widths) ** 2).max()
         return np.tile(half_widths * np.clip(4 * spread, 1e-3, 1) if spread > 0 else half_widths, self.nodes)
+
+    def record(self) -> Tree:
+        """Return what a saved file holds of this model besides its swarm and kernels."""
+        return {"nodes": self.nodes}
+
+    @classmethod
+    def from_record(cls, record: Record, swarm: Swarm, kernels: Kernels) -> "QuadratureModel":
+        """Return the model that `record` wrote."""
+        if swarm.noise is not None:
+            raise record.fault("swarm/noise", "be absent from a quadrature model")
+        return cls(swarm, kernels, record.count("nodes", 1, MAX_NODES))
 
     def __repr__(self) -> str:
         return f"QuadratureModel({self.kernels!r}: {self.nodes} nodes; {self.state_size} states)"

@@ -1,0 +1,174 @@
+"""A closure as a CasADi system: its dynamics, Jacobians and outputs, and its state from a population."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from momentctl.core.checks import Array, as_vector, as_weights
+from momentctl.core.errors import InputError, warn_accuracy
+from momentctl.kernels.outputs import Output, as_output
+from momentctl.models.closure import ClosedMoments, Parts, Reduced, row_count, shared_property
+
+SPAN_TOLERANCE = 1e-6
+"""An output that the kernels miss by less than this share is spanned, up to the rounding of the fit."""
+
+MISMATCH_TOLERANCE = 2e-5
+"""Moments that a closure misses by less than this share are held. The nearest possible ones are found no better."""
+
+
+class MomentSystem(ClosedMoments):
+    """The functions ż = f(z, u) and y = h(z) of a closure's state z. Simulation, export and solvers need no more."""
+
+    @shared_property
+    def dynamics(self) -> ca.Function:
+        """The function (state, input) → rate of the state."""
+        state, inputs, parts = self._symbols()
+        at_rest = ca.MX.zeros(self.state_size - self.moving_size, 1)
+        rate = ca.densify(ca.vertcat(self._rate(parts), self._driven_rate(parts, inputs), at_rest))
+        return self._simplify(ca.Function("dynamics", [state, inputs], [rate], ["state", "input"], ["rate"]))
+
+    @shared_property
+    def moments(self) -> ca.Function:
+        """The function state → moments `(M,)`."""
+        return self.output(self.kernels)
+
+    @shared_property
+    def flow(self) -> tuple[ca.Function, ca.Function]:
+        """Two functions of (state, input) for integrators, on the n = `moving_size` entries that move.
+
+        The first gives their rate. The second also gives the Jacobian `(n, n + inputs)` in them and the input.
+        """
+        state, inputs, parts = self._symbols()
+        driven = self._driven_rate(parts, inputs)
+        rate, blocks = self._population_jacobian(state, inputs, parts)
+        # Blocks are assigned, as stacking them would transpose the whole matrix twice in every call.
+        width = self.moving_size + self.input_size
+        jacobian = ca.MX.zeros(self.moving_size, width)
+        for columns, block in blocks:
+            if block.numel():
+                jacobian[list(range(self.size)), columns] = ca.densify(block)
+        if self.swarm.team.count:
+            rows = list(range(self.size, self.moving_size))
+            jacobian[rows, list(range(self.size, width))] = self._driven_jacobian(state, inputs)
+        return (
+            ca.Function("rate", [state, inputs], [ca.densify(ca.vertcat(self._rate(parts), driven))]),
+            ca.Function("linearize", [state, inputs], [ca.densify(ca.vertcat(rate, driven)), jacobian]),
+        )
+
+    def output(self, output: Output) -> ca.Function:
+        """Return the function state → `output`, flat. It warns if the model spans it only approximately."""
+        state, _, parts = self._symbols()
+        box = self.kernels.domain
+        means, error = self._means(as_output(output).features(box), parts)
+        if error > SPAN_TOLERANCE:
+            warn_accuracy(
+                f"{self.kernels!r} span {output!r} only approximately, with a relative error of up to {error:.2g} "
+                "on the domain. Add kernels that span it, or use Quadrature()."
+            )
+        value = ca.densify(output.combine(means, box))
+        return ca.Function("output", [state], [value], ["state"], ["output"])
+
+    def state(
+        self,
+        population: ArrayLike | None = None,
+        /,
+        leaders: ArrayLike | None = None,
+        *,
+        agents: ArrayLike | None = None,
+        moments: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        project: bool = False,
+        time: float = 0.0,
+    ) -> Array:
+        """Return the state vector, `(state_size,)`.
+
+        Args:
+            population: The agents or the moments, told apart by their shape.
+            leaders: The leaders' states `(count, states)`, or positions `(count, d)` with the rest zero.
+            agents: Their whole states `(N, states)`, with optional `weights` `(N,)`.
+            moments: `(M,)`, in the model's kernels.
+            project: Replace moments that the closure cannot hold by the nearest that it can.
+            time: The time of this state. It matters only if a law reads it.
+        """
+        if population is not None and agents is None and moments is None:
+            if np.shape(population) == (self.kernels.size,):
+                moments = population
+            else:
+                agents = population
+        leaders = self.swarm.team.as_states(leaders)
+        inside = None if agents is None else self.domain.inside("agents", agents)
+        reduced = self.close(inside, moments, weights, project)
+        if reduced.mismatch > MISMATCH_TOLERANCE and not project:
+            warn_accuracy(f"{self!r} holds the moments given to a relative error of {reduced.mismatch:.2g}. Add nodes.")
+        return self.assemble(reduced, leaders, as_vector("time", time, 1, spread=True)[0])
+
+    def close(
+        self, agents: Array | None, moments: ArrayLike | None, weights: ArrayLike | None, project: bool
+    ) -> Reduced:
+        """Reduce `agents`, whose shape is checked already but which may have left the domain, or `moments`."""
+        if agents is not None and moments is None:
+            return self.from_agents(self.kernels.domain.wrap(agents), as_weights(weights, len(agents)))
+        if agents is not None or moments is None or weights is not None:
+            raise InputError(
+                "exactly one of agents (with optional weights) and moments is needed, got "
+                f"{'neither' if moments is None else 'both'}. Pass agents= or moments=."
+            )
+        return self.from_moments(self.kernels.to_orthonormal(moments), project)
+
+    def _symbols(self) -> tuple[ca.MX, ca.MX, Parts]:
+        state = ca.MX.sym("state", self.state_size)
+        inputs = ca.MX.sym("input", self.input_size)
+        return state, inputs, self._parts(state, inputs)
+
+    def _driven_rate(self, parts: Parts, inputs: Any) -> Any:
+        """Return the rate of the leaders and the clock, which the population does not act on."""
+        team = self.swarm.team
+        leaders = team.rate(parts.leaders, inputs[: team.input_size, 0])
+        return ca.vertcat(leaders, ca.DM.ones(row_count(self.clock_rows), 1))
+
+    def _driven_jacobian(self, state: ca.MX, inputs: ca.MX) -> ca.MX:
+        """Return the Jacobian of that rate in the leaders, the clock and the input."""
+        tail = ca.SX.sym("tail", self.state_size - self.size)
+        u = ca.SX.sym("u", self.input_size)
+        rate = self._driven_rate(self._parts(ca.vertcat(ca.SX(self.size, 1), tail), u), u)
+        jacobian = ca.jacobian(rate, ca.vertcat(tail[: self.moving_size - self.size], u))
+        return ca.Function("leaders", [tail, u], [ca.densify(jacobian)])(state[self.size :], inputs)
+
+    def _population_jacobian(self, state: ca.MX, inputs: ca.MX, parts: Parts) -> tuple[Any, list[tuple[list, Any]]]:
+        """Return the population's rate, and blocks of its Jacobian, each with its columns in that of `flow`."""
+        team = self.swarm.team
+        leaders = list(range(self.size, self.leader_rows.stop))
+        positions = (self.size + team.position_rows).tolist()
+        common = list(range(self.moving_size + team.input_size, self.moving_size + self.input_size))
+        population = list(range(self.size))
+        clock = list(range(self.leader_rows.stop, self.moving_size))
+        if (supplied := self._linearize(parts)) is None:
+            rate = self._rate(parts)
+            blocks = []
+        else:
+            rate, *jacobians = supplied
+            whole = jacobians[1].shape[1] == len(leaders)
+            blocks = list(zip([population, leaders if whole else positions, common, clock], jacobians, strict=False))
+        covered = {column for columns, _ in blocks for column in columns}
+        missing = [column for column in population + leaders + clock + common if column not in covered]
+        if missing:
+            blocks.append((missing, self._derived_jacobian(missing)(state, inputs)))
+        return rate, blocks
+
+    def _derived_jacobian(self, columns: list[int]) -> ca.Function:
+        """Return (state, input) → the given `columns` of the population's Jacobian, by automatic differentiation."""
+        state, inputs, parts = self._symbols()
+        rate = self._simplify(ca.Function("population", [state, inputs], [self._rate(parts)]))
+        kind = ca.SX if rate.is_a("SXFunction") else ca.MX
+        # Only the entries wanted become the variable, so that no sweep is spent on constants and parameters.
+        rows = [k if k < self.moving_size else k + self.state_size - self.moving_size for k in columns]
+        point = kind.sym("point", self.state_size + self.input_size)
+        varied = kind.sym("varied", len(rows))
+        merged = kind(point)
+        merged[rows] = varied
+        jacobian = ca.jacobian(rate(merged[: self.state_size], merged[self.state_size :, 0]), varied)
+        both = ca.vertcat(state, inputs)
+        derived = ca.Function("derived", [point, varied], [jacobian])(both, both[rows])
+        return ca.Function("jacobian", [state, inputs], [derived])

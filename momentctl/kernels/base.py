@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from momentctl.core.checks import Array, as_points, as_vector, as_weights
-from momentctl.core.domains import Box, as_domain
 from momentctl.core.errors import InputError, warn_accuracy
 from momentctl.core.graph import Graph
 from momentctl.core.grids import blocks, even_grid, gauss_grid
+from momentctl.core.regions import Box, as_domain
 from momentctl.core.tracing import Law, check_finite, trace
 from momentctl.kernels.outputs import Output, as_output
 from momentctl.kernels.sums import BLOCK, CompiledSum, compile_sum
@@ -56,7 +56,7 @@ class Kernels(Output):
 
     def __init__(self, domain: Box, function: Law) -> None:
         self.domain = check_size(domain, 1)
-        self.graph = trace("the function of Kernels", function, [(domain.dimension,)])
+        self.graph = trace("the function of Kernels", function, [(domain.dimension,)], within=[domain], externals=False)
         self.size = self.graph.size
         check_size(domain, self.size)
         self.coordinates  # noqa: B018 (refuses dependent kernels)

@@ -5,9 +5,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_array, as_points, as_positive
-from momentctl.core.domains import Box, as_domain
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
+from momentctl.core.regions import Box, as_domain
 from momentctl.kernels.base import MAX_GRID_DIMENSION, Kernels, check_size
 
 # A bell is below rounding, exp(−36), this many widths from its centre.

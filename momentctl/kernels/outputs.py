@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_array, as_points, as_positive, as_weights
-from momentctl.core.domains import Box, as_domain
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.core.grids import blocks
 from momentctl.core.immutable import Immutable
+from momentctl.core.regions import Box, Region, as_domain, as_region
 from momentctl.core.tracing import Law, trace
 
 # Floats in the table of features that is held at once.
@@ -124,7 +124,7 @@ class Mean(Output):
     def features(self, domain: Box) -> Graph:
         n = domain.dimension
         if n not in self._traced:
-            self._traced[n] = trace("the function of Mean", self._function, [(n,)])
+            self._traced[n] = trace("the function of Mean", self._function, [(n,)], within=[domain], externals=False)
         return self._traced[n]
 
     def __repr__(self) -> str:
@@ -140,11 +140,11 @@ class Share(Output):
 
     def __init__(self, region: Region, smoothing: float | None = None) -> None:
         self.region = as_region(region)
-        reach = region.radius if isinstance(region, Ball) else region.half_widths.min()
-        self.smoothing = as_positive("smoothing", reach / 10 if smoothing is None else smoothing)
+        self.smoothing = as_positive("smoothing", _SMOOTHING * region.inner_radius if smoothing is None else smoothing)
 
     def features(self, domain: Box) -> Graph:
         x = ca.SX.sym("x", domain.dimension)
+        # The logistic function, written with tanh so that it cannot overflow.
         distance = region_distance(self.region, domain, x)
         return Graph.of([x], (1 - ca.tanh(distance / (2 * self.smoothing))) / 2)
 
@@ -162,23 +162,15 @@ def as_output(value: Any) -> Output:
     return value
 
 
-def as_region(value: Any) -> Region:
-    """Return `value` if it is a region."""
-    if not isinstance(value, Box | Ball):
-        raise InputError(f"region must be a Box or a Ball, got {value!r}. Pass Ball(center, radius).")
-    return value
-
-
 def region_distance(region: Region, domain: Box, point: Any) -> Any:
     """Return the signed distance of the CasADi column `point` from `region`.
 
-    A region with fewer axes than the domain bounds the first ones: the positions, in a domain of positions
-    and velocities.
+    `point` lies in `domain`, and the region bounds its first axes. Along a periodic axis the copy of the
+    point that is nearest to the region counts.
     """
-    if region.dimension > domain.dimension:
-        raise InputError(
-            f"region must have at most the {domain.dimension} axes of the domain, got {region!r}. Drop an axis."
-        )
+    d = domain.positions.dimension
+    if region.dimension > d:
+        raise InputError(f"region must have at most the {d} axes of the domain, got {region!r}. Drop an axis.")
     center = np.concatenate([region.center, domain.center[region.dimension :]])
     return region.signed_distance(domain.nearest_image(point, ca.DM(center))[: region.dimension])
 

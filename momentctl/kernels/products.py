@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import Polynomial, legendre
 
 from momentctl.core.checks import Array, as_count
-from momentctl.core.domains import Box, as_domain
 from momentctl.core.graph import Graph
+from momentctl.core.regions import Box, as_domain
 from momentctl.kernels.base import Kernels, check_size
 from momentctl.kernels.sums import ProductSum
 

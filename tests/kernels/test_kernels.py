@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
 
-from momentctl.core.domains import Ball, Box
 from momentctl.core.errors import InputError
 from momentctl.core.grids import gauss_grid
+from momentctl.core.regions import Ball, Box, Polygon
 from momentctl.kernels import (
     Centroid,
     Chebyshev,
@@ -79,7 +79,9 @@ def test_outputs_of_agents_match_numpy_far_from_the_origin():
     np.testing.assert_allclose(mean.of_agents(agents), [np.sin(agents[:, 1]).mean()])
 
 
-@pytest.mark.parametrize("region", [Ball([0.2, 0], 0.7), Box([-1, -0.5], [0, 1])])
+@pytest.mark.parametrize(
+    "region", [Ball([0.2, 0], 0.7), Box([-1, -0.5], [0, 1]), Polygon([[0, 0], [2, 0], [0.5, 0.5], [0, 2]])]
+)
 def test_a_sharp_share_counts_the_agents_in_the_region(region):
     agents = np.random.default_rng(0).normal(size=(2000, 2))
     assert Share(region, 1e-6).of_agents(agents)[0] == pytest.approx(region.contains(agents).mean(), abs=1e-3)
@@ -114,3 +116,65 @@ def test_objects_cannot_be_changed():
         LINE.lower = 0
     with pytest.raises(ValueError, match="read-only"):
         LINE.lower[0] = 0
+
+
+def test_bells_on_a_periodic_axis_are_sums_over_its_copies():
+    cylinder = Box([0, 0], [1, 2], periodic=[True, False])
+    centers = [[0.1, 0.5], [0.6, 1.2]]
+    plain = Gaussians(Box([0, 0], [1, 2]), centers, 0.4)
+    points = cylinder.sample(20)
+    expected = sum(plain(points + np.array([turns, 0]))[:, :-1] for turns in range(-5, 6))
+    np.testing.assert_allclose(Gaussians(cylinder, centers, 0.4)(points)[:, :-1], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("family", ["legendre", "gaussians"])
+def test_sums_with_and_without_weights_match_the_values(family, compiled):
+    kernels = FAMILIES[family]().orthonormal
+    if compiled and not kernels.compile():
+        pytest.skip("no C compiler")
+    points = np.asfortranarray(kernels.domain.sample(9001))
+    weights = np.linspace(0, 2, 9001) / 9001
+    values = kernels(points)
+    np.testing.assert_allclose(kernels.weighted_sum(points), values.mean(axis=0), atol=1e-11)
+    np.testing.assert_allclose(kernels.weighted_sum(points, weights), weights @ values, atol=1e-11)
+
+
+RING = Box([0, 0, -1], [1, 2, 1], periodic=[True, False, False])
+STATES = RING.extended(Box([-1, -1, -1], [1, 1, 1]), Box([0, 0], [1, 3]))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Legendre(STATES, 3),
+        lambda: Chebyshev(STATES, 2),
+        lambda: Monomials(STATES, 2),
+        lambda: Fourier(STATES, 2),
+        lambda: Gaussians(STATES, STATES.sample(3), 0.3),
+        lambda: Kernels(STATES, lambda x: [1, *x, x[3] * x[7]]),
+    ],
+)
+def test_every_family_works_on_eight_states(build):
+    kernels = build()
+    points = STATES.sample(50, seed=3)
+    np.testing.assert_allclose(kernels.moments(points), kernels(points).mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(kernels.orthonormal(points) @ kernels.constant, 1, atol=1e-7)
+    assert kernels.span_error(kernels) < 1e-8
+    assert kernels.span_error(Mean(lambda x: np.abs(x[4]))) > 0.05
+
+
+def test_outputs_read_the_positions_of_whole_states():
+    agents = STATES.sample(300)
+    positions = agents[:, :3]
+    ball = Ball([0.5, 1, 0], 0.45)
+    for output, expected in [
+        (Centroid(), positions.mean(axis=0)),
+        (Covariance(), np.cov(positions.T, bias=True)),
+        (Share(ball, 1e-9), [ball.contains(positions).mean()]),
+        (Mean(lambda x: x[7]), [agents[:, 7].mean()]),
+        (Fourier(RING, 1), Fourier(RING, 1).moments(positions)),
+    ]:
+        np.testing.assert_allclose(output.of_agents(agents, domain=STATES), expected, atol=1e-12)
+    with pytest.raises(InputError, match="at most the 3 axes"):
+        Share(Ball(np.zeros(4), 1)).features(STATES)

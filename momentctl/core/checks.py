@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from momentctl.core.errors import InputError
+from momentctl.core.quantities import plain_array, unmasked_rows
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -17,12 +18,18 @@ MEMORY_LIMIT = 4 * 2**30
 
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
-    """Return `value` as floats. NaN is always refused, and infinity unless `finite` is false."""
+    """Return `value` as floats. A duration, such as a `timedelta`, counts in seconds.
+
+    NaN, masked entries and dates are always refused, and infinity unless `finite` is false.
+    """
     try:
-        array = np.asarray(value)
-        if value is None or array.dtype.kind in "cSU":
+        is_plain = type(value) is np.ndarray and value.dtype.kind == "f"
+        array = value if is_plain else plain_array(name, value)
+        if array.dtype.kind in "cSU":
             raise TypeError
         array = array.astype(float, copy=False)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must be real numbers in a regular array, got {_brief(value)}. Pass an array or a list."
@@ -37,9 +44,13 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
     return array
 
 
-def as_points(name: str, value: ArrayLike, dimension: int) -> Array:
-    """Return a non-empty set of finite points, `(count, dimension)`."""
-    points = as_array(name, value)
+def as_points(name: str, value: ArrayLike, dimension: int, *, drop_masked: bool = False) -> Array:
+    """Return a non-empty set of finite points, `(count, dimension)`.
+
+    With `drop_masked`, rows that have a masked entry are left out. That suits a sample of a population, but not
+    points whose order or count matters.
+    """
+    points = as_array(name, unmasked_rows(name, value) if drop_masked else value)
     if points.ndim == 2 and points.shape[1] == dimension and len(points):
         return points
     if points.size == 0:
@@ -111,7 +122,7 @@ def as_positive(name: str, value: Any, *, zero: bool = False) -> float:
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """Return a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {_brief(value)}. Pass one.")
     return int(value)
 
@@ -156,6 +167,6 @@ def check_memory(what: str, floats: float, remedy: str) -> None:
         )
 
 
-def _brief(value: Any) -> str:
+def _brief(value: Any, longest: int = 60) -> str:
     text = " ".join(repr(value).split())
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= longest else text[:longest] + "..."

@@ -1,5 +1,6 @@
-"""The errors and the warning that momentctl raises."""
+"""The errors and the warnings that momentctl raises."""
 
+import contextlib
 import functools
 import os
 import warnings
@@ -42,10 +43,21 @@ class AccuracyWarning(UserWarning):
     """A result is usable but less accurate than was asked for. The message says by how much."""
 
 
-def warn_accuracy(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the user's line, however deep the call is."""
-    inner = (str(Path(__file__).parents[1]) + os.sep, functools.__file__)
-    level, frame = 1, _getframe()
+class CompilerWarning(UserWarning):
+    """A C compiler is present but goes unused, so the work runs more slowly. The message gives the cause."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's line, however deep the call is."""
+    inner = (str(Path(__file__).parents[1]) + os.sep, functools.__file__, contextlib.__file__)
+    level = 1
+    frame = _getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+        level += 1
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's line."""
+    warn(message, AccuracyWarning)

@@ -1,47 +1,96 @@
-"""Compile generated C where a compiler is present. Every caller has a path that needs none."""
+"""Compile generated C where a compiler is present. Every caller has a path that needs none.
 
-import ctypes
-import os
-import shlex
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
+    if will_compile("the model", functions):
+        library = compile_library(generate_c("model", functions) + driver)
 
-_COMMON = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-w"]
-_REORDER = ["-fopenmp-simd", "-fassociative-math", "-fno-signed-zeros", "-ffp-contract=fast"]
-# The fastest flags first. NaN keeps its meaning under all of them, unlike under -ffast-math.
-_ATTEMPTS = [
-    [*_REORDER, "-march=native", "-mprefer-vector-width=512", "-DVECTOR_MATH", "-lmvec"],
-    [*_REORDER, "-march=native"],
-    [],
-]
-_PRELUDE = """#include <math.h>
-#ifdef VECTOR_MATH
-#define VECTOR __attribute__((simd("notinbranch")))
-VECTOR double exp(double); VECTOR double log(double); VECTOR double pow(double, double);
-VECTOR double sin(double); VECTOR double cos(double);
-#endif
+With no compiler, or with `MOMENTCTL_COMPILE=0`, both decline in silence. A compiler that is present but goes unused
+gives one `CompilerWarning` with the cause, so keep the outcome, `None` too, rather than ask again.
 """
 
+import ctypes
+import re
+from collections.abc import Iterable
 
-def compile_library(source: str) -> ctypes.CDLL | None:
-    """Build and load `source`, or return `None` if that is not possible here.
+import casadi as ca
+import numpy as np
 
-    The compiler is the one that the environment variable `CC` names, or else `cc`. Setting
-    `MOMENTCTL_COMPILE=0` turns compilation off. Nothing stays on disk.
+from momentctl.core.c_source import code_size, generate_c
+from momentctl.core.checks import Array
+from momentctl.core.compiler import CompilerError, find_compiler
+from momentctl.core.errors import CompilerWarning, warn
+
+__all__ = ["compile_library", "generate_c", "will_compile"]
+
+MAX_CONSTANTS = 1_000_000
+"""Writing more as C takes several seconds and much memory, and products of that size are bound by memory anyway."""
+
+MAX_INSTRUCTIONS = 200_000
+"""An optimising compiler needs minutes for more straight-line code than this."""
+
+# CasADi's tables of 1,000 or more numbers.
+_LARGE_TABLE = re.compile(r"^static const casadi_real (casadi_c\d+)\[(\d{4,})\] =\s*\{([^}]*)\};", re.MULTILINE)
+
+
+def will_compile(what: str, functions: Iterable[ca.Function] = (), *, constants: int = 0) -> bool:
+    """Tell, before any source is generated, whether a working compiler is present and the code is small enough.
+
+    Args:
+        what: The subject of a warning, such as "the model".
+        functions: The CasADi functions to be compiled, if there are any yet.
+        constants: How many numbers the code will store besides theirs.
     """
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    if os.environ.get("MOMENTCTL_COMPILE") == "0" or shutil.which(compiler[0]) is None:
+    try:
+        if find_compiler() is None:
+            return False
+    except CompilerError as error:
+        _warn_unused(what, error)
+        return False
+    size = code_size(functions)
+    for count, limit, unit in (
+        (size.constants + constants, MAX_CONSTANTS, "constants"),
+        (size.instructions, MAX_INSTRUCTIONS, "instructions"),
+    ):
+        if count > limit:
+            _warn_unused(
+                what, f"it is too large, with {count:,} {unit} where the limit is {limit:,}", "Make it smaller"
+            )
+            return False
+    return True
+
+
+def compile_library(source: str, what: str = "the generated code") -> ctypes.CDLL | None:
+    """Build and load `source`, or return `None` if that is not possible here. `what` is the subject of a warning."""
+    try:
+        if (compiler := find_compiler()) is None:
+            return None
+        source, tables = _without_tables(source)
+        library = compiler.build(source)
+    except CompilerError as error:
+        _warn_unused(what, error)
         return None
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        code, library = Path(folder, "generated.c"), Path(folder, "generated.so")
-        code.write_text(_PRELUDE + source, encoding="utf-8")
-        for flags in _ATTEMPTS:
-            command = [*compiler, str(code), "-o", str(library), *_COMMON, *flags, "-lm"]
-            try:
-                subprocess.run(command, check=True, capture_output=True)
-                return ctypes.CDLL(str(library))
-            except (subprocess.CalledProcessError, OSError):
-                continue
-    return None
+    for name, table in tables.items():
+        ctypes.memmove(ctypes.addressof(ctypes.c_double.in_dll(library, name)), table.ctypes.data, table.nbytes)
+    return library
+
+
+def _without_tables(source: str) -> tuple[str, dict[str, Array]]:
+    """Replace large tables by empty arrays, to be filled after loading: a compiler is slow to parse numbers."""
+    tables: dict[str, Array] = {}
+
+    def declare(match: re.Match[str]) -> str:
+        macro, size, numbers = match.groups()
+        if "casadi" in numbers:  # casadi_inf or casadi_nan
+            return match[0]
+        name = f"momentctl_table_{len(tables)}"
+        tables[name] = np.array(numbers.split(","), dtype=float)[: int(size)]
+        return f"#undef {macro}\n#define {macro} {name}\ndouble {name}[{size}] __attribute__((aligned(64)));"
+
+    return _LARGE_TABLE.sub(declare, source), tables
+
+
+def _warn_unused(what: str, cause: CompilerError | str, remedy: str = "Set CC to a C compiler that works") -> None:
+    warn(
+        f"{what[:1].upper()}{what[1:]} is not compiled, as {cause}. It gives the same results, but more slowly. "
+        f"{remedy}, or set MOMENTCTL_COMPILE=0 to do without a compiler.",
+        CompilerWarning,
+    )

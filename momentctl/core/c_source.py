@@ -1,0 +1,59 @@
+"""Turn CasADi functions into C99 that gcc and clang accept under `-Wall -Wextra -Werror`."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import casadi as ca
+
+# CasADi repeats an empty matrix by copying to `0 + i*0`, an integer where clang demands a pointer.
+_EMPTY_COPY = re.compile(r"casadi_copy\([^,;]+, 0, [^,;]+\);")
+# Every generated function has these parameters, whether or not it uses them.
+_FUNCTION_HEAD = re.compile(
+    r"\(const casadi_real\*\* arg, casadi_real\*\* res, casadi_int\* iw, casadi_real\* w, int mem\) ?\{"
+)
+_MEMORY_HEAD = re.compile(r"\(int mem\) ?\{")
+_INDEX_HEAD = re.compile(r"\(casadi_int i\) ?\{")
+# The zeros that stand in for an absent argument are declared even if no function needs them.
+_ZEROS = re.compile(r"static const casadi_real casadi_zeros\[\d+\] =\s*\{0\.\};")
+# An exported helper could be replaced at load time, so the compiler would call it for each x² instead of inlining it.
+_SCALAR_HELPER = re.compile(r"^casadi_real casadi_\w+\(casadi_real ", re.MULTILINE)
+
+
+class CodeSize(NamedTuple):
+    """What decides how long generated code takes to write and to compile."""
+
+    instructions: int
+    constants: int
+
+
+def generate_c(name: str, functions: Iterable[ca.Function]) -> str:
+    """Return C source that defines `functions`, each under its own name and with CasADi's calling convention.
+
+    Internal names start with `name`. `casadi_int` is `long long`.
+    """
+    generator = ca.CodeGenerator(name, {"casadi_int": "long long"})
+    for function in functions:
+        generator.add(function)
+    source = _EMPTY_COPY.sub("/* nothing to copy */", generator.dump())
+    source = _FUNCTION_HEAD.sub(r"\g<0>\n  (void)arg; (void)res; (void)iw; (void)w; (void)mem;", source)
+    source = _MEMORY_HEAD.sub(r"\g<0> (void)mem;", source)
+    source = _INDEX_HEAD.sub(r"\g<0> (void)i;", source)
+    if ": casadi_zeros" not in source:
+        source = _ZEROS.sub("", source)
+    return _SCALAR_HELPER.sub(r"static inline \g<0>", source)
+
+
+def code_size(functions: Iterable[ca.Function]) -> CodeSize:
+    """Count the instructions and stored constants of `functions` and all that they call, generating nothing."""
+    distinct = {hash(each): each for function in functions for each in (function, *function.find_functions())}
+    instructions = 0
+    constants: dict[int, int] = {}
+    for function in distinct.values():
+        if function.is_a("SXFunction") or function.is_a("MXFunction"):
+            instructions += function.n_instructions()
+        if function.is_a("MXFunction"):
+            steps = range(function.n_instructions())
+            nodes = [function.instruction_MX(k) for k in steps if function.instruction_id(k) == ca.OP_CONST]
+            constants |= {hash(node): node.nnz() for node in nodes if not node.is_zero()}
+    return CodeSize(instructions, sum(constants.values()))

@@ -7,7 +7,7 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
 from momentctl.kernels.base import Kernels
-from momentctl.storage.container import Record, Tree, write_archive
+from momentctl.storage.container import Record, Since, Tree, write_archive
 from momentctl.storage.outputs import kernels_tree, read_kernels
 from momentctl.storage.swarms import read_swarm, swarm_tree
 
@@ -15,18 +15,22 @@ Kind = TypeVar("Kind", bound=type)
 
 
 class Codec(NamedTuple):
-    """How the models of type `kind` write and read what they hold besides their swarm and kernels."""
+    """How the models of type `kind` write and read what they hold besides their swarm and kernels.
+
+    `since` is the first format that knows the closure. An older release then asks for an upgrade.
+    """
 
     kind: type
     tree: Callable[[Any], Tree]
     read: Callable[[Record, Swarm, Kernels], Any]
+    since: int = 1
 
 
 CLOSURES: dict[str, Codec] = {}
 """The closures that files may name. These names are part of the format: add to them, but never rename one."""
 
 
-def saved_as(name: str) -> Callable[[Kind], Kind]:
+def saved_as(name: str, since: int = 2) -> Callable[[Kind], Kind]:
     """Return a class decorator that enters a closure in `CLOSURES`.
 
     The class has a method `record()` that returns its own arrays by name, and a class method
@@ -34,7 +38,7 @@ def saved_as(name: str) -> Callable[[Kind], Kind]:
     """
 
     def register(kind: Any) -> Any:
-        CLOSURES[name] = Codec(kind, kind.record, kind.from_record)
+        CLOSURES[name] = Codec(kind, kind.record, kind.from_record, since)
         return kind
 
     return register
@@ -45,8 +49,13 @@ def save_model(model: Any, path: PathLike) -> None:
     name = next((name for name, codec in CLOSURES.items() if type(model) is codec.kind), None)
     if name is None:
         raise InputError(f"{type(model).__name__} has no file format. Add it to momentctl.models.stored.CLOSURES.")
-    shared = {"closure": name, "swarm": swarm_tree(model.swarm), "kernels": kernels_tree(model.kernels)}
-    write_archive(path, "model", {**shared, **CLOSURES[name].tree(model)})
+    codec = CLOSURES[name]
+    shared = {
+        "closure": Since(codec.since, name),
+        "swarm": swarm_tree(model.swarm),
+        "kernels": kernels_tree(model.kernels),
+    }
+    write_archive(path, "model", {**shared, **codec.tree(model)})
 
 
 def read_model(record: Record) -> Any:

@@ -133,7 +133,7 @@ LAW = "swarm/interaction/"
 @pytest.mark.parametrize(
     ("kind", "changes", "message"),
     [
-        ("legendre", {"momentctl_format": 2}, "newer format 2"),
+        ("legendre", {"momentctl_format": 3}, "newer format 3"),
         ("legendre", {"kind": "picture"}, "must be one of"),
         ("legendre", {"kernels/type": "numpy.load"}, "must be one of"),
         ("legendre", {"kernels/degree": 3}, "shape"),

@@ -20,7 +20,7 @@ from momentctl.models.stored import saved_as
 from momentctl.storage.container import Record, Tree
 
 
-@saved_as("projection")
+@saved_as("projection", since=1)
 class ProjectedModel(MomentModel):
     """A model whose right-hand side was fitted in the span of its kernels.
 

@@ -19,7 +19,7 @@ MAX_NODES = 400
 _MOST_NODES_EXPANDED = 48
 
 
-@saved_as("quadrature")
+@saved_as("quadrature", since=1)
 class QuadratureModel(MomentModel):
     """A model that reads the moments m = Σ wₐ φ(zₐ) off `nodes` points zₐ, each moved as an agent is.
 

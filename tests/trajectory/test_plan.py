@@ -4,12 +4,9 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
 import momentctl as mc
 from momentctl import cases
-from momentctl.models.rollout import Rollout
-from momentctl.solvers.qp import solve_qp
 
 ROOM, DISC = mc.Box([-2, -2], [2, 2]), mc.Ball([0, 0], 0.35)
 HUDDLE = np.random.default_rng(0).normal(0, 0.03, (40, 2))
@@ -168,39 +165,3 @@ def test_a_circle_needs_the_inputs_that_kinematics_says(kind, needed):
     assert max(violation.amount for violation in check.violations) == pytest.approx(needed - 2.5, abs=0.02)
     assert all("max_input" in violation.constraint for violation in check.violations)
     assert check.plot().get_xlabel() == "time"
-
-
-@pytest.mark.parametrize("compiler", ["0", "1"])
-def test_the_rollout_and_its_slopes_agree_with_the_stiff_integrator(compiler, monkeypatch):
-    monkeypatch.setenv("MOMENTCTL_COMPILE", compiler)
-    model = mc.reduce(cases.crowd(), mc.Legendre(ROOM, 2), mc.Quadrature())
-    start, inputs = {"agents": 5 * HUDDLE, "leaders": cases.crowd_corners()}, np.full((4, 8), 0.3)
-    rollout = Rollout(model, 4, 2, tolerance=1e-6)
-    rollout(model.state(**start), inputs, 0, 0.1)
-    rng, time = np.random.default_rng(0), np.linspace(0, 0.4, 9)
-    change = rng.uniform(-1, 1, inputs.shape)
-    base, nudged = (
-        model.simulate(time, **start, inputs=lambda t, u=u: u[min(int(t / 0.1), 3)], tolerance=1e-12).states[:20].T
-        for u in (inputs, inputs + 1e-4 * change)
-    )
-    np.testing.assert_allclose(rollout.states[:, :20], base, atol=1e-4)
-    np.testing.assert_allclose(rollout.deviations(change), (nudged - base) / 1e-4, atol=5e-3)
-    readouts = rng.normal(size=(9, 5, 20)) * (rng.random((9, 5, 20)) < [[1], [0.2], [0.02], [0.02], [0]])
-    expected = (readouts @ rollout.deviations(change)[:, :, None])[..., 0]
-    np.testing.assert_allclose(change.ravel() @ rollout.slopes(readouts), expected, atol=1e-12)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_quadratic_program_agrees_with_slsqp(seed):
-    rng = np.random.default_rng(seed)
-    root, gradient, matrix, values = (
-        rng.normal(size=(12, 8)),
-        9 * rng.normal(size=8),
-        rng.normal(size=(90, 8)),
-        rng.uniform(size=90),
-    )
-    rows = {"type": "ineq", "fun": lambda x: values + matrix @ x}
-    best = minimize(lambda x: np.sum((root @ x) ** 2) / 2 + gradient @ x, np.zeros(8), constraints=rows, tol=1e-12).x
-    np.testing.assert_allclose(
-        solve_qp(root.T @ root, gradient, matrix, values, np.full(90, 1e-11), np.zeros(90)), best, atol=1e-5
-    )

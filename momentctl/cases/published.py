@@ -1,4 +1,4 @@
-"""Published laws, ready to use."""
+"""Swarms whose laws are published. Their constants are those of the sources."""
 
 from typing import Any
 
@@ -7,8 +7,6 @@ import numpy as np
 from momentctl.agents import Leaders, SingleIntegrator, Swarm
 from momentctl.core.checks import Array
 from momentctl.core.domains import Box
-
-__all__ = ["crowd", "crowd_corners", "crowd_path", "kuramoto", "line", "opinions", "shepherding"]
 
 
 def line() -> Swarm:
@@ -45,7 +43,8 @@ def crowd_corners() -> Array:
 
 def crowd_path(t: float) -> Array:
     """Return the crowd's leaders, `(4, 2)`, on a square that turns, shrinks, drifts and wobbles."""
-    cos, sin = np.cos(0.15 * t), np.sin(0.15 * t)
+    cos = np.cos(0.15 * t)
+    sin = np.sin(0.15 * t)
     square = (1 - 0.03 * t) * crowd_corners() @ [[cos, sin], [-sin, cos]]
     return square + np.array([0.04 * t, 0.02 * t]) + 0.2 * np.outer(np.sin(1.5 * t + np.arange(4)), [1, -1])
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from momentctl.core.files import PathLike
 from momentctl.models.stored import read_model
-from momentctl.mpc.stored import read_run
+from momentctl.mpc.run import Run
 from momentctl.storage.container import Record, read_archive
 from momentctl.trajectory.stored import read_plan
 
-_READERS: dict[str, Callable[[Record], Any]] = {"model": read_model, "plan": read_plan, "run": read_run}
+_READERS: dict[str, Callable[[Record], Any]] = {"model": read_model, "plan": read_plan, "run": Run.from_record}
 
 
 def load(path: PathLike) -> Any:

@@ -1,62 +1,204 @@
-"""From what a user measures to the model's state."""
+"""Check what a user has measured, and take the harm out of readings that cannot be true."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.core.checks import Array, as_points
-from momentctl.core.evaluator import Evaluator
-from momentctl.models.model import SPAN_TOLERANCE
-from momentctl.solvers.transcription import Transcription
+from momentctl.core.checks import Array, as_points, as_weights
+from momentctl.core.errors import InputError
+from momentctl.models.model import MomentModel
+
+# An agent read more than this many half widths outside the domain is a fault of the sensor, not a stray.
+_FARTHEST_STRAY = 1.0
+# A leader is not believed if it is read outside the domain and this many half widths from where it should be.
+_LONGEST_JUMP = 0.5
+# A moment may leave the range that its kernel has on the domain by this share of it: strays and noise do that.
+_RANGE_MARGIN = 0.25
+# NumPy reduces a tall, narrow array slowly, so its rows are first laid side by side in groups of this many.
+_ROWS_SIDE_BY_SIDE = 256
 
 
 class Measurement(NamedTuple):
-    """The model's state, the observed vector w, and by how much w differs from the state's own."""
+    """The arguments of `MPC.step` that describe the plant, unchecked."""
 
-    state: Array
-    observed: Array
-    offset: Array
-    outside: int
-    mismatch: float
+    agents: ArrayLike | None
+    moments: ArrayLike | None
+    leaders: ArrayLike | None
+    weights: ArrayLike | None
+
+
+class Reading(NamedTuple):
+    """A checked measurement. It has neither agents nor moments if the population's was lost or not believed.
+
+    Attributes:
+        leaders: The whole states to control from, `(count, states)`.
+        leaders_read: The same as they were read, believed or not.
+        agents: `(N, states)`, moved onto the edge of the states' box if they were outside it.
+        strays: The same, but left outside as far as other agents confirm it. It is `agents` if none is outside.
+        weights: `(N,)`, summing to 1, or `None` for equal ones.
+        moments: Those of the orthonormal kernels, `(M,)`.
+        outside: How many agents were outside the box.
+        fault: Why a reading was not believed, or "".
+    """
+
+    leaders: Array
+    leaders_read: Array
+    agents: Array | None = None
+    strays: Array | None = None
+    weights: Array | None = None
+    moments: Array | None = None
+    outside: int = 0
+    fault: str = ""
 
 
 class Sensor:
-    """Reads measurements for `problem`. Outputs that the kernels do not span are taken from the agents directly."""
+    """Reads measurements for `model`, taken about `dt` apart.
 
-    def __init__(self, problem: Transcription) -> None:
-        self._model, self._conditions, self._observe = problem.model, problem.conditions, Evaluator(problem.observe)
-        outputs = problem.conditions.outputs
-        self._unspanned = tuple(output for output in outputs if self._model.kernels.span_error(output) > SPAN_TOLERANCE)
+    Args:
+        slack: How far noise can carry a reading of an agent out of the states' box or into a wall, `(states,)`.
+    """
 
-    def read(
-        self,
-        agents: ArrayLike | None,
-        moments: ArrayLike | None,
-        leaders: ArrayLike | None,
-        weights: ArrayLike | None,
-        expected: Array | None,
-    ) -> Measurement:
-        """Return the measurement, given the leaders' `expected` states, or `None` at the start of a run.
+    def __init__(self, model: MomentModel, dt: float, slack: Array | float = 0.0) -> None:
+        self._model = model
+        self._dt = dt
+        self._slack = slack
+        self._box = model.swarm.domain
 
-        At the start all must be inside the domain. Later, agents outside are counted, and the model sees them
-        on its edge.
+    def read(self, measurement: Measurement, expected: Array | None, strict: bool) -> Reading:
+        """Return the reading, given the state `expected` of the model, or `None` at the start of a run.
+
+        With `strict`, agents and leaders must be where a run may start.
         """
-        model, box, outside = self._model, self._model.domain, 0
-        states = model.swarm.team.as_states(leaders, expected)
-        if expected is None and len(states):
-            box.inside("leaders", states[:, : box.dimension])
-        points = inside = None
+        agents, moments, leaders, weights = measurement
+        if moments is not None and (agents is not None or weights is not None):
+            raise InputError(
+                "exactly one of agents (with optional weights) and moments is needed, got both. "
+                "Pass agents= or moments=."
+            )
+        reading = self._leaders(leaders, expected, strict, optional=agents is None and moments is None)
         if agents is not None:
-            points = box.inside("agents", agents) if expected is None else as_points("agents", agents, box.dimension)
-            outside = int(np.count_nonzero(box.excess(points)))
-            inside = np.clip(box.wrap(points), box.lower, box.upper) if outside else points
-        closure = model.close(inside, moments, weights, project=True)
-        state = np.concatenate([closure.population, states.ravel(), closure.constants])
-        (modelled,) = self._observe(state)
-        observed = modelled.copy()
-        if points is not None:
-            for output in self._conditions.outputs if outside else self._unspanned:
-                value = output.of_history(box.wrap(points)[:, :, None], box, weights)
-                observed[self._conditions.entries(output)] = value.ravel()
-        return Measurement(state, observed, observed - modelled, outside, closure.mismatch)
+            return self._agents(reading, agents, weights, strict)
+        if moments is not None and not np.ma.is_masked(moments):
+            return self._moments(reading, moments, expected)
+        return reading
+
+    def _leaders(self, leaders: Any, expected: Array | None, strict: bool, optional: bool) -> Reading:
+        team = self._model.swarm.team
+        if expected is None:
+            states = team.as_states(leaders)
+            if strict and team.count:
+                self._model.domain.inside("leaders", states[:, : team.dimension])
+            return Reading(states, states)
+        predicted = expected[self._model.leader_rows].reshape(team.count, team.states)
+        if leaders is None and optional:
+            return Reading(predicted, predicted)
+        if np.ma.is_masked(leaders) and np.shape(leaders) in (predicted.shape, (team.count, team.dimension)):
+            leaders = np.where(np.ma.getmaskarray(leaders), predicted[:, : leaders.shape[1]], np.ma.getdata(leaders))
+        states = team.as_states(leaders, predicted)
+        wild = self._wild_leaders(states, predicted)
+        if wild is None:
+            return Reading(states, states)
+        fault = f"The reading of leader {wild.argmax()} cannot be true, so its predicted state was used."
+        return Reading(np.where(wild[:, None], predicted, states), states, fault=fault)
+
+    def _wild_leaders(self, states: Array, predicted: Array) -> Array | None:
+        """Return which leaders have leapt out of the domain, or would cross it within one sample, if any."""
+        domain = self._model.domain
+        team = self._model.swarm.team
+        jumps = np.abs(states - predicted)
+        if jumps.max(initial=0) * max(self._dt, 1) <= _LONGEST_JUMP * domain.inner_radius:
+            return None
+        d = team.dimension
+        wild = (jumps[:, :d] > _LONGEST_JUMP * domain.half_widths).any(axis=1) & (domain.excess(states[:, :d]) > 0)
+        # Only the speed that the other states imply counts: a heading, say, may rightly jump by a whole turn.
+        at_rest = np.zeros(team.inputs)
+        speeds = np.abs(team.graph(states, at_rest) - team.graph(predicted, at_rest))[:, :d]
+        wild |= (self._dt * speeds > domain.half_widths).any(axis=1)
+        return wild if wild.any() else None
+
+    def _agents(self, reading: Reading, agents: Any, weights: Any, strict: bool) -> Reading:
+        box = self._box
+        if np.ma.is_masked(agents) or np.ma.is_masked(weights):
+            agents, weights = _unmasked(agents, weights)
+            if len(agents) == 0:
+                return reading
+        # Finite extremes prove every entry finite, so an ordinary array needs no other pass over it.
+        plain = type(agents) is np.ndarray and agents.dtype == float and agents.shape[1:] == (box.dimension,)
+        points = agents if plain and len(agents) else as_points("agents", agents, box.dimension)
+        extremes = _extremes(points)
+        if not np.isfinite(extremes).all():
+            as_points("agents", points, box.dimension)
+        shares = None if weights is None else as_weights(weights, len(points))
+        points = box.wrap(points)
+        if (((extremes >= box.lower) & (extremes <= box.upper)) | box.periodic).all():
+            return reading._replace(agents=points, strays=points, weights=shares)
+        inside = np.clip(points, box.lower, box.upper)
+        if strict:
+            box.inside("agents", np.where(np.abs(points - inside) <= self._slack, inside, points))
+        outside = int(np.count_nonzero(box.excess(points)))
+        return reading._replace(agents=inside, strays=self._confirmed(points, inside), weights=shares, outside=outside)
+
+    def _confirmed(self, points: Array, inside: Array) -> Array:
+        """Return `points`, with none farther out of the box than the second farthest that is plausible.
+
+        A crowd that has really strayed keeps its centroid, while one wild reading counts as an agent on the edge.
+        """
+        box = self._box
+        plausible = np.where(np.abs(points - inside) <= _FARTHEST_STRAY * box.half_widths, points, inside)
+        if len(points) < 2:
+            return inside
+        ordered = np.partition(plausible, [1, len(points) - 2], axis=0)
+        return np.clip(plausible, np.minimum(ordered[1], box.lower), np.maximum(ordered[-2], box.upper))
+
+    def _moments(self, reading: Reading, moments: ArrayLike, expected: Array | None) -> Reading:
+        kernels = self._model.kernels
+        values = kernels.to_orthonormal(moments)
+        if expected is None or _within(values, self._kernel_range):
+            return reading._replace(moments=values)
+        # A population that leaves the domain does so gradually, and takes the prediction with it.
+        predicted = kernels.inverse_coordinates @ self._model.moments(expected).full().ravel()
+        if _within(values, np.vstack([self._kernel_range, predicted])):
+            return reading._replace(moments=values)
+        return reading._replace(fault="No population in the domain has the moments read, so the predicted were used.")
+
+    @cached_property
+    def _kernel_range(self) -> Array:
+        """The least and the greatest value of each orthonormal kernel, `(2, M)`. Every moment lies between them."""
+        kernels = self._model.kernels
+        return _extremes(kernels.orthonormal(kernels.grid[0]))
+
+
+def _within(values: Array, known: Array) -> bool:
+    """Return whether `values` `(M,)` lie in the range of the rows of `known`, or near it."""
+    lower = known.min(axis=0)
+    upper = known.max(axis=0)
+    # The constant kernel has no range, so its margin is taken from its size, which is 1.
+    margin = _RANGE_MARGIN * np.maximum(upper - lower, 1)
+    return bool(((values >= lower - margin) & (values <= upper + margin)).all())
+
+
+def _extremes(points: Array) -> Array:
+    """Return the least and the greatest entry of each column of `points` `(N, n)`, as `(2, n)`; NaN propagates."""
+    count, width = points.shape
+    if count < _ROWS_SIDE_BY_SIDE**2 or not points.flags.c_contiguous:
+        columns = np.ascontiguousarray(points.T)
+        return np.array([columns.min(axis=1), columns.max(axis=1)])
+    whole = count - count % _ROWS_SIDE_BY_SIDE
+    wide = points[:whole].reshape(-1, _ROWS_SIDE_BY_SIDE * width)
+    return _extremes(np.concatenate([wide.min(axis=0), wide.max(axis=0), points[whole:].ravel()]).reshape(-1, width))
+
+
+def _unmasked(agents: Any, weights: Any) -> tuple[Any, Any]:
+    """Return the agents that have no masked entry or weight, and their weights."""
+    hidden = np.ma.getmaskarray(agents).reshape(len(agents), -1).any(axis=1)
+    if weights is not None:
+        if np.shape(weights) != hidden.shape:
+            raise InputError(
+                f"weights must have shape {hidden.shape}, got {np.shape(weights)}. Pass one for each agent, "
+                "masked or not."
+            )
+        hidden = hidden | np.ma.getmaskarray(weights)
+        weights = np.ma.getdata(weights)[~hidden]
+    return np.ma.getdata(agents)[~hidden], weights

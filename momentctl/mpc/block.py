@@ -1,16 +1,20 @@
 """The controller as a discrete-time block of python-control."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentctl.core.checks import Array, as_count
 from momentctl.core.errors import InputError, SolverError
+from momentctl.estimation.sensor import Measurement
 from momentctl.models.control_export import as_system_name
+from momentctl.models.model import MomentModel
+from momentctl.mpc.memory import Memory
+from momentctl.mpc.step import Step
 from momentctl.tables.signals import entry_names
 
-if TYPE_CHECKING:
-    from momentctl.mpc.controller import MPC
+Decide = Callable[[Memory | None, float, Measurement], tuple[Step, Memory]]
 
 
 class _Trial(NamedTuple):
@@ -18,30 +22,34 @@ class _Trial(NamedTuple):
 
     key: tuple[int, float, bytes]
     input: Array
-    memory: Any
+    memory: Memory | None
     error: Exception | None = None
 
 
 class _Block:
-    """Makes `MPC.step` a function of the block's state, which counts the steps, and of the measurement.
+    """Makes a step a function of the block's state, which counts the steps, and of the measurement.
 
     python-control asks for the output several times a step, while the signals of a loop settle from zero, and
     then once for the next state. So every output is a trial from the memory of the step before, and only the
     update keeps one. A trial on unsettled signals may well fail: its error waits for the update.
     """
 
-    def __init__(self, mpc: "MPC", agents: int | None) -> None:
-        self._mpc, self._agents = mpc, agents
-        self._memories: dict[int, Any] = {}
+    def __init__(self, decide: Decide, model: MomentModel, agents: int | None) -> None:
+        self._decide = decide
+        self._model = model
+        self._agents = agents
+        self._memories: dict[int, Memory | None] = {}
         self._last: _Trial | None = None
 
     def output(self, t: float, state: Array, measured: Array, params: Any) -> Array:
-        if self._agents is None and self._mpc.model.kernels.constant is not None and not np.any(measured):
-            return np.zeros(self._mpc.model.input_size)  # No population has these moments: nothing has settled.
+        if self._agents is None and self._model.kernels.constant is not None and not np.any(measured):
+            # No population has these moments, so nothing has settled yet.
+            return np.zeros(self._model.input_size)
         return self._try(t, state, measured).input.copy()
 
     def update(self, t: float, state: Array, measured: Array, params: Any) -> Array:
-        trial, self._last = self._try(t, state, measured), None
+        trial = self._try(t, state, measured)
+        self._last = None
         if trial.error is not None:
             raise trial.error
         count = trial.key[0]
@@ -49,7 +57,8 @@ class _Block:
         return np.array([count + 1.0])
 
     def _try(self, t: float, state: Array, measured: Array) -> _Trial:
-        mpc, measured, count = self._mpc, np.array(measured, dtype=float).ravel(), round(float(np.ravel(state)[0]))
+        measured = np.array(measured, dtype=float).ravel()
+        count = round(float(np.ravel(state)[0]))
         key = (count, float(t), measured.tobytes())
         if self._last is not None and self._last.key == key:
             return self._last
@@ -58,41 +67,45 @@ class _Block:
                 f"the state of an MPC block counts its steps, and must be 0 or where its last simulation ended, got "
                 f"{count}. Start it from 0."
             )
-        own, mpc._memory = mpc._memory, self._memories[count] if count else None
         try:
-            self._last = _Trial(key, mpc.step(t, **self._arguments(measured)).input, mpc._memory)
+            step, memory = self._decide(self._memories[count] if count else None, t, self._measurement(measured))
+            self._last = _Trial(key, step.input, memory)
         except (InputError, SolverError) as error:
-            self._last = _Trial(key, np.zeros(mpc.model.input_size), None, error)
-        finally:
-            mpc._memory = own
+            self._last = _Trial(key, np.zeros(self._model.input_size), None, error)
         return self._last
 
-    def _arguments(self, measured: Array) -> dict[str, Any]:
-        model = self._mpc.model
-        size = model.kernels.size if self._agents is None else self._agents * model.domain.dimension
-        population, count = measured[:size], model.swarm.team.count
+    def _measurement(self, measured: Array) -> Measurement:
+        model = self._model
+        count = model.swarm.team.count
+        size = model.kernels.size if self._agents is None else self._agents * model.swarm.domain.dimension
+        population = measured[:size]
         leaders = measured[size:].reshape(count, -1) if count else None
         if self._agents is not None:
-            return {"agents": population.reshape(self._agents, -1), "leaders": leaders}
+            return Measurement(population.reshape(self._agents, -1), None, leaders, None)
         if model.kernels.constant is not None and not population.any():
             raise InputError("the moments that reach the MPC block are all zero. Connect them to the plant's outputs.")
-        return {"moments": population, "leaders": leaders}
+        return Measurement(None, population, leaders, None)
 
 
-def to_control(mpc: "MPC", agents: int | None, leader_states: bool, name: str) -> Any:
-    """Return `mpc` as a `NonlinearIOSystem` with its sample time, from the measurement to the input."""
+def to_control(
+    decide: Decide, model: MomentModel, dt: float, agents: int | None, leader_states: bool, name: str
+) -> Any:
+    """Return the controller `decide` as a `NonlinearIOSystem` of sample time `dt`, from measurement to input."""
     import control
 
-    model, team = mpc.model, mpc.model.swarm.team
-    agents = None if agents is None else as_count("agents", agents)
-    population = model.kernels.names if agents is None else entry_names("agent", (agents, team.dimension))
-    block = _Block(mpc, agents)
+    team = model.swarm.team
+    if agents is None:
+        population = model.kernels.names
+    else:
+        agents = as_count("agents", agents)
+        population = entry_names("agent", (agents, model.swarm.domain.dimension))
+    block = _Block(decide, model, agents)
     return control.NonlinearIOSystem(
         block.update,
         block.output,
         states=["steps"],
         inputs=population + entry_names("leader", (team.count, team.states if leader_states else team.dimension)),
         outputs=model.swarm.input_names,
-        dt=mpc.dt,
+        dt=dt,
         name=as_system_name(name),
     )

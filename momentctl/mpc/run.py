@@ -13,12 +13,14 @@ from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
 from momentctl.kernels.outputs import Centroid, Output
 from momentctl.mpc.controller import MPC
-from momentctl.mpc.step import Step
+from momentctl.mpc.step import STATUSES, Step
 from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
 from momentctl.problem.avoidance import obstacles
 from momentctl.problem.objective import trace_goals
+from momentctl.storage.container import Record, text_array, write_archive
+from momentctl.storage.histories import history_tree, read_aims, read_response
 from momentctl.tables.signals import Signals, result_signals
 
 
@@ -63,9 +65,31 @@ class Run(AgentResponse):
 
     def save(self, path: PathLike) -> None:
         """Write the run to the .npz file `path`, for `load` to open."""
-        from momentctl.mpc.stored import save_run
+        own = {name: getattr(self, name) for name in ("step_times", "predicted_leaders", "predicted_centroid")}
+        shared = history_tree(self, self.traces, self.obstacles)
+        write_archive(path, "run", {**shared, **own, "status": text_array(self.status)})
 
-        save_run(self, path)
+    @classmethod
+    def from_record(cls, record: Record) -> "Run":
+        """Return the run that `save` wrote."""
+        response = read_response(record)
+        d = response.domain.dimension
+        steps = len(response.time) - 1
+        status = tuple(record.array("status", (steps,), "U").tolist())
+        if not set(STATUSES).issuperset(status):
+            raise record.fault("status", "hold 'solved', 'violated' or 'fallback'")
+        leaders = record.floats("predicted_leaders", len(response.leaders), d, None, steps)
+        centroid = None
+        if "predicted_centroid" in record:
+            centroid = record.floats("predicted_centroid", d, leaders.shape[2], steps)
+        return cls(
+            **vars(response),
+            **read_aims(record, response.domain, steps + 1),
+            status=status,
+            step_times=record.floats("step_times", steps),
+            predicted_leaders=leaders,
+            predicted_centroid=centroid,
+        )
 
     def animate(
         self,

@@ -1,38 +1,51 @@
 """What one step of the controller returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from momentctl.core.checks import Array
 from momentctl.core.tracing import point_text
+from momentctl.estimation.uncertainty import Uncertainty
 from momentctl.kernels.outputs import Output
+from momentctl.models.model import MomentModel
 from momentctl.models.response import ModelResponse
 from momentctl.problem.constraint_set import ConstraintSet
-from momentctl.solvers.transcription import Solution, Task, Transcription
+from momentctl.solvers.transcription import Solution, Task
+
+STATUSES = ("solved", "violated", "fallback")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(ModelResponse):
-    """The model over the horizon. The outputs that goals and constraints use carry the offset correction."""
+    """The model over the horizon. The outputs that goals and constraints use carry the offset correction.
+
+    Attributes:
+        conditions: The controller's constraints, which know where each output stands in `observed`.
+        observed: Those outputs, then the leaders' states, with time as the last axis.
+    """
 
     conditions: ConstraintSet
     observed: Array
+
+    @classmethod
+    def of(cls, model: MomentModel, conditions: ConstraintSet, task: Task, solution: Solution) -> "Prediction":
+        """Return `solution` as a response of `model`."""
+        nodes, moving = solution.states.shape
+        states = np.empty((len(task.start), nodes))
+        states[:moving] = solution.states.T
+        states[moving:] = task.start[moving:, None]
+        inputs = np.empty((model.input_size, nodes))
+        inputs[:, :-1] = solution.inputs.repeat((nodes - 1) // len(solution.inputs), axis=0).T
+        inputs[:, -1] = solution.inputs[-1]
+        return cls(model, task.nodes(), states, inputs, conditions, solution.observed.T.copy())
 
     def measure(self, output: Output) -> Array:
         entries = self.conditions.entries(output)
         if entries is None:
             return super().measure(output)
-        return self.observed[entries].reshape(*output.shape(self.model.domain), -1)
-
-
-def predict(problem: Transcription, task: Task, solution: Solution) -> Prediction:
-    """Return `solution` as a response of the model."""
-    states = np.repeat(task.start[:, None], len(solution.states), axis=1)
-    states[: problem.moving] = solution.states.T
-    held = solution.inputs[np.minimum(np.arange(len(solution.states)) // problem.checks, problem.steps - 1)]
-    return Prediction(problem.model, task.nodes(), states, held.T, problem.conditions, solution.observed.T.copy())
+        return self.observed[entries].reshape(*output.shape(self.model.swarm.domain), -1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,14 +54,20 @@ class Step:
 
     Attributes:
         time: When it was made.
-        input: What to apply until the next step, `(inputs,)`.
-        status: "solved"; "violated" if it was solved but the measured population already breaks a hard
-            constraint; or "fallback" if the solve failed and `input` comes from the last good plan.
-        failure: What is wrong, or "".
-        prediction: The plan that `input` is part of.
+        input: What to apply until the next step, `(inputs,)`. Under a `delay`, what to send now.
+        status: "solved" if every hard constraint holds now and along the prediction; "violated" if one does
+            not; or "fallback" if no new plan was found and `input` comes from the last good one.
+        failure: What is wrong, or "". It also names a reading that was not believed.
+        prediction: The plan that `input` is part of. It starts when `input` takes effect.
         outside: How many of the agents seen were outside the domain, where the model knows nothing.
         mismatch: How far the model's state is from the moments measured, relatively; large for impossible ones.
         seconds: The time from the call to the result.
+        restarted: Whether the call was not later than the last one, so that the controller started afresh.
+        timed_out: Whether the deadline cut the solve short.
+        lost: Whether the population's measurement was missing, or was not believed.
+        state: The model's state as estimated at `time`, `(state_size,)`.
+        parameters: Name → the value that the prediction used: the estimate, if there is one.
+        uncertainty: The standard deviations of the estimate's errors; `None` from the default estimator.
     """
 
     time: float
@@ -59,6 +78,12 @@ class Step:
     outside: int
     mismatch: float
     seconds: float
+    restarted: bool = False
+    timed_out: bool = False
+    lost: bool = False
+    state: Array = field(default_factory=lambda: np.zeros(0))
+    parameters: dict[str, Any] = field(default_factory=dict)
+    uncertainty: Uncertainty | None = None
 
     @property
     def success(self) -> bool:
@@ -70,7 +95,12 @@ class Step:
         return self.prediction.plot(ax, output=output or next(iter(self.prediction.conditions.outputs), None))
 
     def __repr__(self) -> str:
-        flags = (f", {self.outside} agents outside" if self.outside else "") + (
-            f": {self.failure}" if self.failure else ""
-        )
-        return f"Step(t = {self.time:g}, input {point_text(np.round(self.input, 4))}, {self.status}{flags})"
+        flags = {
+            "restarted": self.restarted,
+            "out of time at the deadline": self.timed_out,
+            "measurement lost": self.lost,
+            f"{self.outside} agents outside": self.outside,
+        }
+        parts = [f"t = {self.time:g}", f"input {point_text(np.round(self.input, 4))}", self.status]
+        parts += [text for text, raised in flags.items() if raised]
+        return f"Step({', '.join(parts)}{': ' if self.failure else ''}{self.failure})"

@@ -1,0 +1,196 @@
+"""One step of the controller, from a measurement and a memory to an input and the next memory."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.errors import SolverError
+from momentctl.core.evaluator import Evaluator
+from momentctl.core.threads import OneThread
+from momentctl.estimation.estimator import Estimate, Estimator
+from momentctl.estimation.sensor import Measurement
+from momentctl.models.model import MomentModel
+from momentctl.mpc.aims import Aims
+from momentctl.mpc.exploring import Explorer
+from momentctl.mpc.memory import Forecast, Memory, Predictor
+from momentctl.mpc.step import Prediction, Step
+from momentctl.problem.constraint_set import TOLERANCE, ConstraintSet
+from momentctl.solvers.realtime import StepSolver
+from momentctl.solvers.transcription import Solution, Task, Transcription
+
+# The share of a deadline that the solver may use up. The rest is for packing the result, and for jitter.
+_SOLVER_SHARE = 0.9
+
+
+class Settings(NamedTuple):
+    """The checked arguments of `MPC` that never change."""
+
+    dt: float
+    solver: str
+    on_failure: str
+    estimator: Estimator
+    offset_gain: float
+    delay: int
+    deadline: float | None
+    explore: bool
+    seed: int
+    clock: Callable[[], float]
+
+
+class Wishes(NamedTuple):
+    """What `MPC.update` may change between steps: the model's parameters, the goals and the constraints."""
+
+    model: MomentModel
+    aims: Aims
+    conditions: ConstraintSet
+
+
+class Decider:
+    """The compiled functions and buffers that a step needs. It remembers nothing, so any step can be discarded."""
+
+    def __init__(self, problem: Transcription, settings: Settings) -> None:
+        self._problem = problem
+        self._settings = settings
+        self.solver = StepSolver(problem, converged=settings.solver == "ipopt", clock=settings.clock)
+        self.observer = settings.estimator.attach(problem, settings.dt, settings.offset_gain)
+        self._predictor = Predictor(problem, self.observer, settings.dt, settings.delay)
+        self._explorer = Explorer(problem, settings.dt, settings.seed) if settings.explore else None
+        self._rows = Evaluator(problem.conditions.graph.function)
+        self._margins = problem.receding_margins()
+        self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
+        self._one_thread = OneThread()
+
+    def __call__(
+        self,
+        wishes: Wishes,
+        last: Memory | None,
+        t: float,
+        measurement: Measurement,
+        applied: Array | None,
+        began: float,
+    ) -> tuple[Step, Memory]:
+        """Return the step at `t` and the memory after it. `began` is the clock's reading when it was called."""
+        settings = self._settings
+        restarted = last is not None and t <= last.time
+        memory = None if restarted else last
+        sent, elapsed = self._inputs_so_far(last, t, applied)
+        past = None if memory is None else self._predictor.past(memory, t, sent[0])
+        # A run must start inside the domain, but a controller that is to fall back must survive a repeated stamp.
+        strict = memory is None and not (restarted and settings.on_failure == "fallback")
+        start = t + settings.delay * settings.dt
+        until = np.inf if settings.deadline is None else began + _SOLVER_SHARE * settings.deadline
+        with self._one_thread():
+            estimate = self.observer(wishes.model, t, measurement, past, strict)
+            forecasts = () if memory is None else memory.forecasts
+            explored = None if memory is None else memory.explored
+            try:
+                task = self._task(wishes, t, estimate, sent, elapsed)
+                solution, explored = self._solve(wishes, task, memory, until)
+            except SolverError as error:
+                shift = None if last is None else self._shift(last, start)
+                if settings.on_failure == "raise" or last is None or shift not in range(self._problem.steps):
+                    raise
+                planned = np.broadcast_to(last.solution.inputs[shift], last.solution.inputs.shape)
+                decided = self._problem.admissible(planned, self._previous(sent), settings.dt, elapsed)[0]
+                solution = last.solution
+                prediction = last.prediction
+                status = "fallback"
+                failure = str(error)
+            else:
+                decided = solution.inputs[0]
+                prediction = Prediction.of(wishes.model, wishes.conditions, task, solution)
+                checks = self._problem.checks
+                forecast = Forecast(start + settings.dt, solution.observed[checks] - task.offsets[checks])
+                forecasts = (*forecasts, forecast)[-settings.delay - 1 :]
+                failure = self._broken_now(wishes.conditions, t, estimate)
+                status = "violated" if failure else "solved"
+        current = status != "fallback"
+        step = Step(
+            time=t,
+            input=decided.copy(),
+            status=status,
+            failure=f"{failure} {estimate.fault}".strip(),
+            prediction=prediction,
+            outside=estimate.outside,
+            mismatch=estimate.population.reduced.mismatch,
+            restarted=restarted,
+            timed_out=current and solution.timed_out,
+            lost=estimate.lost,
+            state=estimate.state.copy(),
+            uncertainty=estimate.population.uncertainty,
+            seconds=settings.clock() - began,
+        )
+        return step, Memory(t, estimate, (*sent[1:], decided), solution, prediction, current, forecasts, explored)
+
+    def _inputs_so_far(self, last: Memory | None, t: float, applied: Array | None) -> tuple[tuple[Array, ...], float]:
+        """Return the input that has acted and those still under way, and the time for which rate limits hold."""
+        settings = self._settings
+        if last is not None and t > last.time:
+            return (last.sent if applied is None else (applied, *last.sent[1:])), t - last.time
+        if applied is None:
+            return (np.zeros(self._problem.model.input_size),) * (settings.delay + 1), settings.dt
+        # No time has passed under a repeated stamp. A clock that was set back says nothing, and counts as one step.
+        repeated = last is not None and t == last.time
+        return (applied,) * (settings.delay + 1), 0.0 if repeated else settings.dt
+
+    def _previous(self, sent: tuple[Array, ...]) -> Array:
+        """Return the input that the next one follows. If that was beyond its limits, they win over the rate's."""
+        lower, upper = self._problem.input_bounds
+        return np.minimum(np.maximum(sent[-1], lower), upper)
+
+    def _shift(self, memory: Memory, start: float) -> int:
+        """Return how many steps of the last good plan lie before `start`."""
+        return round((start - memory.prediction.time[0]) / self._settings.dt)
+
+    def _task(self, wishes: Wishes, t: float, estimate: Estimate, sent: tuple[Array, ...], elapsed: float) -> Task:
+        """Return the problem of the inputs that are still free: those from the end of the delay on."""
+        delay = self._settings.delay
+        start = t + delay * self._settings.dt
+        offsets = np.empty((len(self._nodes), len(estimate.offset)))
+        offsets[1:] = estimate.offset
+        # The offset is the error of a prediction over `delay + 1` steps, of which `delay` have passed at the start.
+        offsets[0] = (estimate.residual + delay * estimate.offset) / (delay + 1)
+        references, roots = wishes.aims.over_horizon(start)
+        return Task(
+            start=self._predictor.after_delay(estimate.state, t, sent[1:]),
+            time=start,
+            dt=self._settings.dt,
+            references=references,
+            roots=roots,
+            effort=wishes.aims.objective.effort,
+            smoothness=wishes.aims.objective.smoothness,
+            previous=self._previous(sent),
+            offsets=offsets,
+            margins=self._margins,
+            data=wishes.conditions.data(start + self._nodes),
+            elapsed=elapsed,
+        )
+
+    def _solve(self, wishes: Wishes, task: Task, memory: Memory | None, until: float) -> tuple[Solution, Any]:
+        """Return the solution of `task`, and what the explorer keeps."""
+        if memory is None:
+            guess = wishes.aims.guess(task.time, None, 0)
+        else:
+            guess = wishes.aims.guess(task.time, memory.solution.inputs, self._shift(memory, task.time))
+        warm = memory is not None
+        if self._explorer is None:
+            return self.solver(task, guess, warm, until), None
+        explored = None if memory is None else memory.explored
+        return self._explorer(self.solver, wishes.model, wishes.aims.objective, task, guess, warm, explored, until)
+
+    def _broken_now(self, conditions: ConstraintSet, t: float, estimate: Estimate) -> str:
+        """Return which hard constraint the plant already breaks, or "". The solver answers for the future alone."""
+        observed = np.concatenate([estimate.observed[: conditions.output_size], estimate.leaders_read.ravel()])
+        (rows,) = self._rows(observed, 0.0, observed, 0.0, conditions.data(np.array([t, t])))
+        if broken := conditions.worst(np.array([t]), rows[None]):
+            return f"{broken.constraint} is already broken, by {broken.amount:.3g}."
+        # The rows see the centroid and the covariance alone, and miss a tail that is heavier than was assumed.
+        agents = estimate.population.agents
+        if agents is not None and estimate.population.weights is None:
+            domain = self._problem.model.domain
+            for constraint in conditions.constraints:
+                if not constraint.soft and -(clearance := constraint.clearance(agents, domain)) > TOLERANCE:
+                    return f"{constraint!r} for the followers is already broken, by {-clearance:.3g}."
+        return ""

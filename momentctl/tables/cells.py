@@ -7,14 +7,25 @@ from decimal import Decimal
 
 import numpy as np
 
+from momentctl.tables.clock import is_clock
+
 SPACES = " "
 """The separator that stands for any run of blanks."""
 
 MISSING = ("", "NaN", "nan", "NAN", "-nan", "NA", "na", "N/A", "n/a", "#N/A", "NULL", "null", "None")
+"""The cells that hold no value, in any column."""
 
+NO_NUMBER = (*MISSING, "?", "-", "--", "–", "—", ".", "<NA>", "nil", "missing", "Indeterminate")
+"""The cells that hold no value where a number belongs, in any letter case."""
+
+_NO_NUMBER = frozenset(mark.casefold() for mark in NO_NUMBER)
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_SAFE_DIGITS = 18
+"""Every integer of this many digits fits into 64 bits."""
+_LONGEST_EXPONENT = len("e+308")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _NUMBER_LIKE = re.compile(r"[+-]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][+-]?\d+)?")
-_CLOCK = re.compile(r"(\d{4}-\d\d-\d\d[T ])?\d+:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)?")
+# What a spreadsheet would run as a formula or turn into a number, a date or a truth value.
 _ACTIVE = re.compile(r"[=+\-@#'.\d＝＋－＠]|(?i:true|false|inf|infinity)$")
 
 
@@ -31,11 +42,6 @@ def plain(cell: str) -> str:
     return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).strip()
 
 
-def is_clock(cell: str) -> bool:
-    """Say whether a cell is an ISO 8601 time, with or without a date."""
-    return _CLOCK.fullmatch(cell) is not None
-
-
 def is_numeric(cell: str) -> bool:
     """Say whether a cell is a number with either decimal mark, or a clock time."""
     return _NUMBER_LIKE.fullmatch(plain(cell)) is not None or is_clock(cell)
@@ -44,8 +50,10 @@ def is_numeric(cell: str) -> bool:
 def to_number(cell: str, decimal: str, grouped: bool) -> float | None:
     """Return a cell's number, NaN if it is missing, or `None`. `grouped` allows marks between thousands."""
     text = plain(cell)
-    if text in MISSING:
+    if text.casefold() in _NO_NUMBER:
         return np.nan
+    if _INFINITY.fullmatch(text):
+        return float(text)
     other = "," if decimal == "." else "."
     if grouped and re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{decimal}]\d*)?", text):
         text = re.sub(f"[{other} ']", "", text)
@@ -57,14 +65,19 @@ def to_number(cell: str, decimal: str, grouped: bool) -> float | None:
 
 def to_integer(cell: str, decimal: str) -> int | None:
     """Return the 64-bit integer that a cell spells exactly, as 7, 7.0 or 7e0 do, or `None`."""
-    if len(cell) < 19 and cell.isdecimal():
+    if len(cell) <= _SAFE_DIGITS and cell.isdecimal():
         return int(cell)
     text = plain(cell).replace(decimal, ".")
     match = _NUMBER.fullmatch(text)
-    if match is None or len(match[2] or "") > 5:
+    if match is None or len(match[2] or "") > _LONGEST_EXPONENT:
         return None
     number = Decimal(text)
     return int(number) if abs(number) < 2**63 and number == int(number) else None
+
+
+def counts_rows(cells: list[str]) -> bool:
+    """Say whether `cells` are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(cells == [str(start + k) for k in range(len(cells))] for start in (0, 1))
 
 
 def escape(text: str) -> str:

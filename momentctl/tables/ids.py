@@ -1,35 +1,39 @@
-"""Turn the id column into sorted ids, and refuse rows that belong to no agent."""
+"""Turn the id column into sorted ids, and find the rows that belong to no agent."""
 
 import re
 
 import numpy as np
 
 from momentctl.tables.cells import MISSING, to_integer, to_text
-from momentctl.tables.layout import Layout
-from momentctl.tables.names import fold, meaning
-from momentctl.tables.roles import Roles
-from momentctl.tables.rows import Indices, Rows
+from momentctl.tables.columns import Indices, Mask, Rows, Words
+from momentctl.tables.names import fold
 from momentctl.tables.source import Source
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|avg|median|min|max|std|count):?")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 
 
-def find_ids(source: Source, layout: Layout, roles: Roles, rows: Rows, decimal: str) -> tuple[np.ndarray, Indices]:
+def without_id(ids: Words) -> Mask | None:
+    """Return which rows have no id, or `None` if all have one."""
+    empty = np.array([cell.strip() in (*MISSING, "?") for cell in ids.cells])
+    rows = empty[ids.codes]
+    return rows if rows.any() else None
+
+
+def find_ids(source: Source, rows: Rows, column: int, decimal: str) -> tuple[np.ndarray, Indices]:
     """Return the sorted ids `(N,)`, and for each row the index of its id."""
-    if roles.id is None:
-        return np.array([0]), np.zeros(len(rows.lines), int)
-    codes, book = rows.words[roles.id]
+    codes, spellings = rows.words[column]
     counts = np.bincount(codes)
     used = np.flatnonzero(counts)
-    cells = [book[code] for code in used]
+    cells = [spellings[code] for code in used]
     integers = [to_integer(cell, decimal) for cell in cells]
     named = [code for code, whole in zip(used, integers, strict=True) if whole is None]
     repeated = len(used) < len(codes)
     for code in named:
-        cell = book[code].strip()
+        cell = spellings[code].strip()
         # One name in one row, among numbers that recur, is a typing error or a row of totals.
         stray = repeated and counts[code] == 1 and (len(named) == 1 or _SUMMARY.fullmatch(fold(cell)))
-        if stray or cell in MISSING or re.fullmatch(r"#[A-Z/0]+[!?]", cell):
+        if stray or _SPREADSHEET_ERROR.fullmatch(cell):
             line = rows.lines[np.argmax(codes == code)]
             raise source.error(line, f"expected an id like the others, got {cell!r}. Repair or remove the line.")
     if named:
@@ -40,15 +44,6 @@ def find_ids(source: Source, layout: Layout, roles: Roles, rows: Rows, decimal: 
         ids, index = np.unique(names, return_inverse=True)
     else:
         ids, index = np.unique(np.array(integers, np.int64), return_inverse=True)
-
-    name = layout.names[roles.id]
-    rivals = [layout.names[k] for k in roles.extra if meaning(layout.names[k]).role == "id"]
-    if rivals and not repeated and (roles.time in rows.words or np.ptp(rows.numbers[roles.time]) > 0):
-        raise source.error(
-            layout.header_line,
-            f"{name!r} differs in every row, so {rivals[0]!r} may be the agents' id. "
-            f"Rename the one that is not, as in columns={{{name!r}: 'row'}}.",
-        )
     lookup = np.zeros(len(counts), int)
     lookup[used] = index
     return ids, lookup[codes]

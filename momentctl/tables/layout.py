@@ -1,84 +1,91 @@
-"""Find the separator, the header and the first row of a table from the top of its file."""
+"""Find the separator, the header and the first row of a text table from the top of its file."""
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from momentctl.tables.cells import SPACES, is_numeric, split, to_text
+from momentctl.core.errors import InputError
+from momentctl.tables.cells import SPACES, counts_rows, is_numeric, split, to_text
+from momentctl.tables.header import Header, apply_columns, flatten, rename
 from momentctl.tables.names import UNITS, fold, meaning
+from momentctl.tables.options import Columns
 from momentctl.tables.source import Source
-
-Columns = Sequence[str] | Mapping[str, str] | None
+from momentctl.tables.wide import axis_of
 
 COMMENT = r" *(?:#(?!N/A|[A-Z/0]+[!?])|```)"
 """The start of a comment or a code fence. Spreadsheet errors such as #REF! are cells, not comments."""
 
 _HEAD_BYTES = 2**17
 _HEAD_LINES = 1000
+"""The top of a file, in which the header must lie. It is parsed in Python, so it is kept short."""
+_FEWEST_HEAD_LINES = 20
+"""A table of many agents side by side has long lines, and still needs some rows below its header."""
+_SEPARATOR_LINES = 50
+"""The last lines of the top, which are the least likely to be titles, decide the separator."""
+
+Lines = dict[int, str]
+Cells = dict[int, list[str]]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of a table. Lines count from 1."""
+    """The shape of a text table.
 
+    Attributes:
+        header: The names of the columns.
+        separator: What stands between the cells.
+        first_line: The line of the first row, counted from 1.
+        preamble: The lines above it that are no comments. Files that were joined repeat them.
+    """
+
+    header: Header
     separator: str
-    names: list[str]
-    header_line: int | None
     first_line: int
-    notes: list[tuple[int, str]]
-    """The titles and comments above the rows, with their lines."""
-    sample: list[tuple[int, list[str]]]
-    """The cells of the first rows, with their lines."""
+    preamble: list[str]
 
 
 def find_layout(source: Source, separator: str | None, columns: Columns) -> Layout:
     """Return the layout of `source`, with the names that `columns` gives in place of the file's."""
-    lines = source.data[:_HEAD_BYTES].decode(errors="ignore").split("\n")
-    lines = lines[:-1] if len(source.data) > _HEAD_BYTES else lines
-    filled = {n: line for n, line in enumerate(lines[:_HEAD_LINES], 1) if re.search(r'[^\s,;|"]', line)}
+    filled = {n: line for n, line in enumerate(_head(source.data), 1) if re.search(r'[^\s,;|"]', line)}
     uncommented = {n: line for n, line in filled.items() if not re.match(COMMENT, line.lstrip('"'))}
-    separator = separator or _find_separator(list(uncommented.values())[-50:])
+    separator = separator or _find_separator(list(uncommented.values())[-_SEPARATOR_LINES:])
     rows = {n: split(line, separator) for n, line in uncommented.items()}
     first, width = _first_full_row(source, rows)
 
-    renames = {fold(old): new for old, new in columns.items()} if isinstance(columns, Mapping) else {}
     above = {n: line for n, line in filled.items() if n < first}
-    header, names = _find_header(above, rows, separator, range(width, len(rows[first]) + 1), renames)
-    if header is None:
+    header_line, written = _find_header(above, rows, separator, range(width, len(rows[first]) + 1), columns)
+    if header_line is None:
         first = _first_headless_row(source, rows, width)
     else:
-        first = min(n for n, cells in rows.items() if n > header and (_count(cells) or len(_trim(cells)) > 1))
-        units = dict(enumerate(map(_bare, rows[first])))  # A row of units, or of dashes for none.
-        aligned = separator != SPACES or len(units) == len(names)
-        if aligned and not _count(rows[first]) and (UNITS & set(units.values()) or not any(units.values())):
-            names = [_with_unit(name, units.get(k, "")) for k, name in enumerate(names)]
-            first = min(n for n in rows if n > first)
+        first, written = _below_header(rows, header_line, written, separator)
+        written = _join_header_rows([cells for n, cells in rows.items() if n < header_line], written)
     sample = [(n, cells) for n, cells in rows.items() if n >= first]
 
-    if columns is not None and not isinstance(columns, Mapping):
+    if not isinstance(columns, Mapping | None):
         if not width <= len(columns) <= max(len(cells) for _, cells in sample):
             raise source.error(
                 first, f"the rows have {width} cells, but columns has {len(columns)} names. Name each one."
             )
-        units = dict(enumerate(names))
-        names = [_renamed(units.get(k, ""), name) for k, name in enumerate(columns)]
-    elif header is None:
-        raise source.error(
-            first,
-            f"found no header above the first row, {filled[first][:80]!r}. Name its {width} columns, as in "
-            "columns=['id', 'frame', 'x', 'y', 'z'], and pass unit= and, for frames, fps=.",
-        )
-    else:
-        if unknown := set(renames) - {key for name in names for key in _keys(name)}:
-            raise source.error(
-                header, f"columns renames {sorted(unknown)}, but the names are {names}. Use one of those."
-            )
-        names = _rename(names, renames)
-        if len(names) == width - 1 and _has_row_numbers(sample, names):
-            names = ["", *names]
-    notes = [(n, line) for n, line in filled.items() if n < first and n != header]
-    return Layout(separator, names, header, first, notes, sample)
+    elif header_line is None:
+        raise _no_header(source, filled, first, width)
+    elif len(written) == width - 1 and _has_row_numbers(sample, rename(written, columns)):
+        written = ["", *written]  # R leaves its row numbers without a name.
+    names = apply_columns(source, header_line, written, columns)
+    notes = [(n, line) for n, line in filled.items() if n < first and n != header_line]
+    header = Header(source, written, names, columns, header_line or first, notes, sample)
+    preamble = [line for n, line in uncommented.items() if n < first and _count_numbers(rows[n]) < 2]
+    return Layout(header, separator, first, preamble)
+
+
+def _head(data: bytes) -> list[str]:
+    """Return the whole lines at the top of a file."""
+    end = 0
+    for _ in range(_FEWEST_HEAD_LINES):
+        end = data.find(b"\n", end) + 1 or len(data)
+    end = max(end, _HEAD_BYTES)
+    lines = data[:end].decode(errors="ignore").split("\n")
+    return (lines[:-1] if len(data) > end else lines)[:_HEAD_LINES]
 
 
 def _find_separator(lines: list[str]) -> str:
@@ -89,14 +96,15 @@ def _find_separator(lines: list[str]) -> str:
         rows = [split(line, separator) for line in lines if separator in re.sub('"[^"]*"', "", line)]
         if separator in "\t,":  # Blanks between numbers show that this tab or comma is not the separator.
             rows = [cells for cells in rows if not any(map(_holds_several_numbers, cells))]
-        scores[separator] = sum(map(_count, rows))
+        scores[separator] = sum(map(_count_numbers, rows))
     best = max(scores, key=lambda separator: scores[separator])
-    return best if 2 * scores[best] > sum(_count(split(line, SPACES)) for line in lines) else SPACES
+    with_blanks = sum(_count_numbers(split(line, SPACES)) for line in lines)
+    return best if 2 * scores[best] > with_blanks else SPACES
 
 
-def _first_full_row(source: Source, rows: dict[int, list[str]]) -> tuple[int, int]:
+def _first_full_row(source: Source, rows: Cells) -> tuple[int, int]:
     """Return the first line that looks like the bulk of the rows, and the number of cells in use."""
-    shapes = {n: (len(_trim(cells)), _count(cells)) for n, cells in rows.items() if _count(cells)}
+    shapes = {n: (len(_trim(cells)), count) for n, cells in rows.items() if (count := _count_numbers(cells))}
     shapes = {n: shape for n, shape in shapes.items() if shape[1] > 1} or shapes
     if not shapes:
         raise source.error(
@@ -108,12 +116,12 @@ def _first_full_row(source: Source, rows: dict[int, list[str]]) -> tuple[int, in
     return min(n for n, shape in shapes.items() if shape == usual), usual[0]
 
 
-def _first_headless_row(source: Source, rows: dict[int, list[str]], width: int) -> int:
+def _first_headless_row(source: Source, rows: Cells, width: int) -> int:
     """Return the first line that may be a row: a damaged one must fail as a row, not pass as a title."""
     first, cells = next(
         (n, cells)
         for n, cells in rows.items()
-        if _count(cells) > (0 if len(_trim(cells)) == width else max(len(cells) / 2, 1))
+        if _count_numbers(cells) > (0 if len(_trim(cells)) == width else max(len(cells) / 2, 1))
     )
     numbered = cells[1:] if cells[0] == "" else cells
     if len(numbered) > 2 and numbered == [str(k) for k in range(len(numbered))]:
@@ -125,38 +133,64 @@ def _first_headless_row(source: Source, rows: dict[int, list[str]], width: int) 
 
 
 def _find_header(
-    above: dict[int, str], rows: dict[int, list[str]], separator: str, widths: range, renames: dict[str, str]
+    above: Lines, rows: Cells, separator: str, widths: range, columns: Columns
 ) -> tuple[int | None, list[str]]:
     """Return the line, comment or not, that names most roles, and its names."""
-    found: list[tuple[float, int, list[str]]] = []
+    candidates: list[tuple[int, bool, int, list[str]]] = []
     for n, line in above.items():
-        text = line if n in rows else re.sub(r"#+ *((?i:columns|fields) *:)?", "", line, count=1)
-        for mark in [separator] if n in rows else [separator, SPACES, ","]:
+        is_comment = n not in rows
+        text = _uncomment(line) if is_comment else line
+        for mark in [separator, SPACES, ","] if is_comment else [separator]:
             # Where blanks separate, "x [m]" is still one name.
             cells = split(re.sub(r"\s+(?=[\[(])", "", text) if mark == SPACES else text, mark)
-            names = _trim([to_text(cell) for cell in cells])
-            roles = {meaning(name).role for name in _rename(names, renames)} - {""}
-            if _count(cells) > 1:
+            if _count_numbers(cells) > 1:
                 continue
-            if len(roles) > 1 and (n in rows or len(names) in widths):
-                found.append((len(roles) + (len(names) in widths) / 2, n, names))
-            elif n in rows and len(names) in widths and not _count(cells):
-                found.append((0, n, names))
-    return max(found)[1:] if found else (None, [])
+            names = _trim([to_text(cell) for cell in cells])
+            roles = {meaning(name).role or axis_of(name) for name in rename(names, columns)} - {""}
+            fits = len(names) in widths
+            if len(roles) > 1 and (fits or not is_comment):
+                candidates.append((len(roles), fits, n, names))
+            elif fits and not is_comment and not _count_numbers(cells):
+                candidates.append((0, False, n, names))
+    return max(candidates)[2:] if candidates else (None, [])
 
 
-def _rename(names: list[str], renames: dict[str, str]) -> list[str]:
-    return [next((_renamed(name, renames[k]) for k in _keys(name) if k in renames), name) for name in names]
+def _below_header(rows: Cells, header_line: int, names: list[str], separator: str) -> tuple[int, list[str]]:
+    """Return the line of the first row, and `names` with the units of a row of units, if there is one."""
+    first = min(n for n, cells in rows.items() if n > header_line and (_count_numbers(cells) or len(_trim(cells)) > 1))
+    units = {k: fold(cell).strip("[]()-# ") for k, cell in enumerate(rows[first])}  # Dashes stand for no unit.
+    aligned = separator != SPACES or len(units) == len(names)
+    if aligned and not _count_numbers(rows[first]) and (UNITS & set(units.values()) or not any(units.values())):
+        names = [_with_unit(name, units.get(k, "")) for k, name in enumerate(names)]
+        first = min(n for n in rows if n > first)
+    return first, names
 
 
-def _keys(name: str) -> tuple[str, str]:
-    return fold(name), fold(re.split(r"[\[(/]", name)[0])
+def _join_header_rows(upper: list[list[str]], names: list[str]) -> list[str]:
+    """Return the names of a header that has several rows, the lowest of which is `names`."""
+    names = list(names)
+    for cells in upper:
+        for k, cell in enumerate(cells[: len(names)]):
+            if not names[k] and meaning(cell).role in ("frame", "time"):
+                names[k] = cell
+    return flatten(upper, names)
 
 
-def _renamed(old: str, new: str) -> str:
-    """Return the new name, with the unit of the old one unless it has its own."""
-    unit = meaning(old).unit
-    return f"{new} [{unit}]" if unit and meaning(new).role and not meaning(new).unit else new
+def _no_header(source: Source, filled: Lines, first: int, width: int) -> InputError:
+    rest = ["x", "y", "z"][: width - 2] if width <= 5 else ["x", "y", *(f"c{k}" for k in range(5, width + 1))]
+    message = (
+        f"found no header above the first row, {filled[first][:80]!r}. Name its {width} columns in the file's own "
+        f"order, as in columns={['frame', 'id', *rest]} (ETH, UCY and MOT files start with the frame) or "
+        f"columns={['id', 'frame', *rest]} (PeTrack files start with the id), and pass unit= and, for frames, fps=."
+    )
+    for n, line in filled.items():
+        if n < first and len(words := re.findall(r"[^\s,;|]+", _uncomment(line))) == width:
+            message += f" Line {n} may list the columns, but these names are unknown: {words}."
+    return source.error(first, message)
+
+
+def _uncomment(line: str) -> str:
+    return re.sub(r"#+ *((?i:columns|fields) *:)?", "", line, count=1)
 
 
 def _with_unit(name: str, unit: str) -> str:
@@ -164,22 +198,17 @@ def _with_unit(name: str, unit: str) -> str:
 
 
 def _has_row_numbers(sample: list[tuple[int, list[str]]], names: list[str]) -> bool:
-    firsts = [cells[0] for _, cells in sample]
-    counting = any(firsts == [str(start + k) for k in range(len(firsts))] for start in (0, 1))
-    return counting and any(meaning(name).role == "id" for name in names)
+    return counts_rows([cells[0] for _, cells in sample]) and any(meaning(name).role == "id" for name in names)
 
 
 def _holds_several_numbers(cell: str) -> bool:
     return len(words := cell.split()) > 1 and all(map(is_numeric, words)) and not is_numeric(cell)
 
 
-def _count(cells: list[str]) -> int:
+def _count_numbers(cells: list[str]) -> int:
     return sum(map(is_numeric, cells))
 
 
 def _trim(cells: list[str]) -> list[str]:
+    """Return `cells` without the empty ones at their end."""
     return cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
-
-
-def _bare(cell: str) -> str:
-    return fold(cell).strip("[]()-# ")

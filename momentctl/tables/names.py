@@ -1,6 +1,7 @@
 """The usual names of columns, and the units written in them."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from momentctl.tables.cells import plain
@@ -32,27 +33,51 @@ DURATIONS = _spellings(
 )
 PIXELS = ("px", "pixel", "pixels")
 FRAMES = ("frame", "frames")
-UNITS = frozenset([*LENGTHS, *DURATIONS, *PIXELS, *FRAMES])
+DEGREES = ("deg", "degree", "degrees", "°", "dd")
+UNITS = frozenset([*LENGTHS, *DURATIONS, *PIXELS, *FRAMES, *DEGREES])
 
-_AGENT = (
+AGENT = (
     "agent|track|trajectory|traj|particle|person|pers|pedestrian|ped|individual|animal|object|obj|"
     "robot|drone|vehicle|leader|tag|subject|player"
 )
-_PLACE = "pos|position|coord|coordinate|loc|location|center|centre|centroid"
+PLACE = "pos|position|coord|coordinate|loc|location|center|centre|centroid"
+_DEVICE = "tag|collar|device|logger|tracker"
+_GPS = f"(gps|gnss|decimal|{PLACE})?"
+_DATUM = "(wgs84|decimal|dd)?"
+_BOX = "(bb|bbox|box)"
+_ZONE = "(utc|gmt|gps|local|lmt|fix|acquisition)?"
 # Where several columns have one role, the one that matches the earliest pattern takes it.
 _PATTERNS = (
     ("frame", r"(frame|fr)(s|id|no|nr|num|number|index|idx)?"),
     ("frame", r"(time)?step"),
-    ("time", rf"(elapsed)?time|({_PLACE})?t|times|zeit|temps|tiempo"),
+    ("time", rf"(elapsed)?time|({PLACE})?t|times|zeit|temps|tiempo"),
     ("time", r"timestamp|datetime|elapsed|seconds|secs?"),
-    ("id", rf"ids?|({_AGENT})(id|no|nr|num|number|index|name)|id({_AGENT})"),
-    ("id", rf"{_AGENT}|identity|identifier|uid"),
+    ("id", rf"ids?|({AGENT})(id|no|nr|num|number|index|name)|id({AGENT})"),
+    ("id", rf"{AGENT}|identity|identifier|uid"),
     ("id", r"name"),
-    *((axis, rf"({_PLACE})?{axis}|{axis}({_PLACE})") for axis in "xyz"),
+    *((axis, rf"({PLACE})?{axis}|{axis}({PLACE})") for axis in "xyz"),
     *((axis, rf"p{axis}") for axis in "xyz"),
     ("numbered", r"x\d+"),
-    ("wide", r"[yz]\d+"),
+    ("time", rf"{_ZONE}(time|timestamps?|datetime){_ZONE}|timeofday|uhrzeit|(unix|epoch)(time)?|utc"),
+    ("date", rf"{_ZONE}date{_ZONE}|datum|fecha"),
+    ("date", r"day"),
+    ("id", rf"({AGENT})(local)?identifier(?<!taglocalidentifier)"),
+    ("id", rf"({_DEVICE})(local)?identifier"),
+    ("lon", rf"{_GPS}(lon|long|lng|longitude){_DATUM}"),
+    ("lat", rf"{_GPS}(lat|latitude){_DATUM}"),
+    ("easting", r"(utm)?easting|utm[xe]|xutm"),
+    ("northing", r"(utm)?northing|utm[yn]|yutm"),
+    ("zone", r"utmzone"),
+    *((name, name) for name in ("tx", "ty", "tz", "cx", "cy", "cz")),
+    ("left", rf"{_BOX}?left|{_BOX}x"),
+    ("top", rf"{_BOX}?top|{_BOX}y"),
+    ("width", rf"{_BOX}?(width|w)"),
+    ("height", rf"{_BOX}?(height|h)"),
+    ("lost", r"(is)?(lost|missing|absent|invalid|ignore|outofview)|manuallymarkedoutlier"),
+    ("seen", r"(is)?(visible|valid|tracked|detected)"),
 )
+LAST_RANK = len(_PATTERNS)
+"""The rank of a name that only ends in "id", and so may identify an event or a trial as well as an agent."""
 
 
 class Meaning(NamedTuple):
@@ -68,22 +93,31 @@ def fold(text: str) -> str:
     return plain(text).casefold()
 
 
-def meaning(name: str) -> Meaning:
-    """Return what a column name says: "Pos X (cm)", "x/cm" and "x_cm" are all x in cm."""
-    text, unit = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)), ""
-    if match := re.fullmatch(r"([^\[(/]+)(?:[\[(](?:in )?(.*)[\])]|/(.+))", text):
-        text, unit = match[1], (match[2] or match[3] or "").strip()
+def words_and_unit(name: str) -> tuple[list[str], str]:
+    """Return the folded words of a column name, and the unit at its end ("" for none)."""
+    text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    unit = ""
+    if match := re.fullmatch(r"([^\[(/]+)(?:[\[(](?:in )?(.*)[\])]|/(?!time$)(.+))", text):
+        text = match[1]
+        unit = (match[2] or match[3] or "").strip()
     words = re.findall(r"[^\W_]+", text)
-    if not unit and len(words) > 1 and words[-1] in UNITS:
+    if not unit and len(words) > 1 and words[-1] in UNITS and not re.fullmatch(_BOX, words[0]):
         unit = words.pop()
         words = words[:-1] if words[-1] == "in" else words
+    return words, unit
+
+
+@lru_cache(maxsize=2**14)
+def meaning(name: str) -> Meaning:
+    """Return what a column name says: "Pos X (cm)", "x/cm" and "x_cm" are all x in cm."""
+    words, unit = words_and_unit(name)
     stem = "".join(words)
     for rank, (role, pattern) in enumerate(_PATTERNS):
         if re.fullmatch(pattern, stem):
             if role == "time" and unit in FRAMES:
                 return Meaning("frame", "", rank)
             return Meaning(role, unit, rank)
-    return Meaning("id" if words[-1:] == ["id"] else "", unit, len(_PATTERNS))
+    return Meaning("id" if words[-1:] == ["id"] else "", unit, LAST_RANK)
 
 
 def is_row_index(name: str) -> bool:

@@ -1,75 +1,172 @@
-"""Decide which columns hold the id, the time and the coordinates."""
+"""Decide from their names which columns hold the id, the time and the coordinates."""
 
 import re
 from dataclasses import dataclass
 
 from momentctl.core.errors import InputError
-from momentctl.tables.layout import Layout
+from momentctl.tables.cells import counts_rows, is_numeric
+from momentctl.tables.clock import is_clock
+from momentctl.tables.header import Header
 from momentctl.tables.names import is_row_index, meaning
-from momentctl.tables.source import Source
+from momentctl.tables.wide import labelled_axes
+
+# The roles that give the first, the second and an optional third axis, the most direct first.
+_AXIS_SETS = (
+    ("x", "y", "z"),
+    ("easting", "northing", "z"),
+    ("lon", "lat", "z"),
+    ("tx", "ty", "tz"),
+    ("cx", "cy", "cz"),
+)
+_BOX = ("left", "top", "width", "height")
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Column numbers. `time` counts frames if `frames` is true; a table of one agent may have no `id`."""
+    """The numbers of the columns that have a role.
+
+    Attributes:
+        id: The agents' ids; a table of one agent may have none.
+        time: The time, or the frame.
+        frames: Whether `time` counts frames.
+        date: The date that stands beside the time.
+        axes: The coordinates, or the four columns of a bounding box.
+        box: The left, top, width and height of a bounding box, if the table has one.
+        extra: All other columns, except those that number the rows.
+    """
 
     id: int | None
     time: int
     frames: bool
+    date: int | None
     axes: list[int]
+    box: list[int]
     extra: list[int]
 
 
-def find_roles(source: Source, layout: Layout, has_fps: bool) -> Roles:
+def find_roles(header: Header, has_fps: bool) -> Roles:
     """Return the role of each column. Times go before frames, unless a frame rate was passed."""
-    names = layout.names
-    meanings = [meaning(name) for name in names]
-
-    def error(problem: str) -> InputError:
-        return source.error(layout.header_line or layout.first_line, problem)
-
-    def absent(what: str, role: str) -> InputError:
-        return error(f"found no column for {what} among {names}. Pass columns={{'its name': {role!r}}}.")
-
-    def having(role: str) -> list[int]:
-        return [k for k, found in enumerate(meanings) if found.role == role]
-
-    def column(role: str) -> int | None:
-        best = min((meanings[k].rank for k in having(role)), default=None)
-        rivals = [k for k in having(role) if meanings[k].rank == best]
-        if len(rivals) > 1:
-            raise error(
-                f"each of the columns {[names[k] for k in rivals]} could be the {role}. Rename all but one, "
-                f"as in columns={{{names[rivals[-1]]!r}: 'other'}}, or list a name for every column."
-            )
-        return rivals[0] if rivals else None
-
-    x, y, z = (column(axis) for axis in "xyz")
-    axes = [k for k in (x, y, z) if k is not None]
-    if not axes and having("wide"):
-        raise error(f"the columns {names} put agents side by side. Save one row for each agent and time.")
-    if not axes and having("numbered"):
-        numbers = {int(re.findall(r"\d+", names[k])[0]): k for k in having("numbered")}
-        start = 0 if 0 in numbers else 1
-        if sorted(numbers) != list(range(start, start + len(having("numbered")))):
-            raise error(f"the numbered axes among {names} skip or repeat a number. Pass columns=.")
-        axes = [numbers[number] for number in sorted(numbers)]
-    elif x is None or (y is None and z is not None):
-        raise absent(*2 * ["x" if x is None else "y"])
-
-    frames = has_fps or not having("time")
-    time = column("frame" if frames else "time")
-    if time is None and (timed := column("time")) is not None:
-        raise error(
-            f"fps was passed, but {names[timed]!r} holds times, not frames. Leave fps out, "
-            f"or pass columns={{{names[timed]!r}: 'frame'}}."
+    box = [columns[0] for role in _BOX if (columns := having(header, role))]
+    box = box if len(box) == len(_BOX) else []
+    axes = _find_axes(header, box)
+    time, frames = _find_time(header, has_fps)
+    dates = [k for k in _best(header, "date") if k != time and not frames]
+    agent = _only(header, "id")
+    if agent is None and meaning(header.names[axes[0]]).role == "numbered":
+        raise header.error(
+            f"the columns {header.names} may be the axes of one agent, or agents side by side on a line, as none "
+            "holds the agents' ids. Name the ids or the axes x, y and z with columns=, or build Tracks from arrays."
         )
-    if time is None:
-        raise absent("the time or the frame", "time")
+    others = [k for k in range(len(header.names)) if k not in (agent, time, *axes)]
+    extra = [k for k in others if not is_row_index(header.names[k])]
+    return Roles(agent, time, frames, dates[0] if dates else None, axes, box, extra)
 
-    agent = column("id")
-    others = [k for k in range(len(names)) if k not in (agent, time, *axes)]
-    if agent is None and (others or x is None):
-        raise absent("the agents' ids", "id")
-    extra = [k for k in others if not is_row_index(names[k])]
-    return Roles(agent, time, frames, axes, extra)
+
+def having(header: Header, role: str) -> list[int]:
+    """Return the columns whose names claim a role."""
+    return [k for k, name in enumerate(header.names) if meaning(name).role == role]
+
+
+def _best(header: Header, role: str) -> list[int]:
+    """Return the columns with the strongest claim to a role."""
+    claims = {k: (not header.is_chosen(k), meaning(header.names[k]).rank) for k in having(header, role)}
+    if role == "x" and len(claims) > 1 and _is_r_index(header, 0):
+        del claims[0]
+    return [k for k, claim in claims.items() if claim == min(claims.values())]
+
+
+def _only(header: Header, role: str) -> int | None:
+    """Return the column that has a role, if any, or refuse equal claims to it."""
+    rivals = _best(header, role)
+    if len(rivals) > 1:
+        names = [header.names[k] for k in rivals]
+        choices = [header.advice({k: role if k == kept else "other" for k in rivals}) for kept in rivals[:3]]
+        raise header.error(f"each of the columns {names} could be the {role}. Pass {' or '.join(choices)}.")
+    return rivals[0] if rivals else None
+
+
+def _is_r_index(header: Header, column: int) -> bool:
+    """Say whether a column is the X that R makes of row numbers when it reads a table that it wrote."""
+    return header.names[column] == "X" and not header.is_given(column) and counts_rows(header.cells(column))
+
+
+def _find_time(header: Header, has_fps: bool) -> tuple[int, bool]:
+    """Return the column of the time, and whether it counts frames."""
+    timed = having(header, "time")
+    has_frames = bool(having(header, "frame"))
+    if has_frames and (has_fps or not timed):
+        time = _only(header, "frame")
+    elif has_fps and timed:
+        raise header.error(
+            f"fps was passed, but {header.names[timed[0]]!r} holds times, not frames. Leave fps out, "
+            f"or pass {header.advice({timed[0]: 'frame'})}."
+        )
+    elif timed:
+        time = _only(header, "time")
+    else:  # Without a usual name, a column of dates or clock times still speaks for itself.
+        clocks = [k for k in range(len(header.names)) if any(map(is_clock, header.cells(k)[:1]))]
+        dates = [k for k in having(header, "date") if k in clocks]
+        clocks = [k for k in clocks if k not in dates] or dates
+        time = clocks[0] if len(clocks) == 1 else None
+    if time is None:
+        raise header.error(
+            f"found no column for the time or the frame among {header.names}. "
+            "Pass columns={'its name': 'time'}, or columns={'its name': 'frame'} with fps=."
+        )
+    return time, meaning(header.names[time]).role == "frame"
+
+
+def _find_axes(header: Header, box: list[int]) -> list[int]:
+    complete = [roles for roles in _AXIS_SETS if having(header, roles[0]) and having(header, roles[1])]
+    chosen = [roles for roles in complete if any(map(header.is_chosen, having(header, roles[0])))]
+    x_is_chosen = any(map(header.is_chosen, having(header, "x")))
+    if chosen or (complete and not x_is_chosen):
+        columns = [_only(header, role) for role in (chosen or complete)[0]]
+        return [k for k in columns if k is not None]
+    x = _only(header, "x")
+    if x is not None and not having(header, "z"):
+        _check_lone_x(header, x)
+        return [x]
+    if x is None and box:
+        return box
+    numbered = having(header, "numbered")
+    if x is not None or not numbered or any("y" in axes for axes in labelled_axes(header.names).values()):
+        raise _no_axes(header, "x" if x is None else "y")
+    columns_by_number = {int(re.findall(r"\d+", header.names[k])[0]): k for k in numbered}
+    start = 0 if 0 in columns_by_number else 1
+    if sorted(columns_by_number) != list(range(start, start + len(numbered))):
+        raise header.error(f"the numbered axes among {header.names} skip or repeat a number. Pass columns=.")
+    return [columns_by_number[number] for number in sorted(columns_by_number)]
+
+
+def _check_lone_x(header: Header, x: int) -> None:
+    """Refuse to read tracks on a line from a table that seems to hold a second axis under another name."""
+    if header.is_chosen(x) and (x >= len(header.written) or meaning(header.written[x]).role == "x"):
+        return
+    unexplained = [k for k, name in enumerate(header.names) if not meaning(name).role and not header.is_given(k)]
+    numeric = [k for k in unexplained if any(map(is_numeric, header.cells(k)))]
+    cells = header.cells(x)
+    if len(numeric) > 1 and len(cells) > 1 and counts_rows(cells):
+        raise header.error(
+            f"{header.names[x]!r} only counts the rows, so it is hardly a position. Name the coordinates, as in "
+            f"{header.advice({x: 'row', numeric[0]: 'x', numeric[1]: 'y'})}, "
+            f"or confirm it with {header.advice({x: 'x'})}."
+        )
+    for axes in labelled_axes(header.names).values():
+        if axes.get("y") in numeric:
+            changes = {axes[axis]: axis for axis in "xyz" if axis in axes}
+            raise header.error(
+                f"found an x but no column for y, although {header.names[axes['y']]!r} may be one. Pass "
+                f"{header.advice(changes)}, or {header.advice({axes['y']: 'other'})} for tracks on a line."
+            )
+
+
+def _no_axes(header: Header, axis: str) -> InputError:
+    """Return the error for coordinates that were not found. Its advice names both axes, so that y is not lost."""
+    pairs = [axes for axes in labelled_axes(header.names).values() if {"x", "y"} <= set(axes)]
+    choices = [header.advice({k: role for role, k in axes.items()}) for axes in pairs[:3]]
+    advice = " or ".join(choices) or "columns={'one name': 'x', 'another': 'y'}, or 'lon' and 'lat' for degrees"
+    message = f"found no column for {axis} among {header.names}. Name every coordinate, as in {advice}."
+    if len(pairs) > 1 and (ids := having(header, "id")):
+        message += f" If these are agents side by side, pass {header.advice(dict.fromkeys(ids, 'other'))}."
+    return header.error(message)

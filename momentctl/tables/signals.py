@@ -24,14 +24,11 @@ class Signals(NamedTuple):
         """Return a `control.TimeResponseData`, which is never squeezed."""
         import control
 
-        outputs, states, inputs = (
-            np.array(list(part.values())) if part else None for part in (self.outputs, self.states, self.inputs)
-        )
         return control.TimeResponseData(
             np.array(self.time),
-            outputs,
-            states,
-            inputs,
+            _stacked(self.outputs),
+            _stacked(self.states),
+            _stacked(self.inputs),
             issiso=False,
             output_labels=list(self.outputs),
             state_labels=list(self.states) or None,
@@ -49,7 +46,12 @@ class Signals(NamedTuple):
 
 
 def entry_names(stem: str, shape: Sequence[int]) -> list[str]:
-    """Return a name for each entry of an array, row by row: leader0_0, leader0_1, and so on."""
+    """Return a name for each entry of an array, row by row.
+
+    Example:
+        >>> entry_names("leader", (1, 2))
+        ['leader0_0', 'leader0_1']
+    """
     return [stem + "_".join(map(str, index)) for index in np.ndindex(*shape)]
 
 
@@ -64,6 +66,7 @@ def named(*groups: tuple[Sequence[str], Array]) -> Named:
     for place, (names, values) in enumerate(groups):
         suffix = f"_of_{place}" if found.keys() & set(names) else ""
         rows = values.reshape(len(names), values.shape[-1])
+        # python-control reserves points in a signal's name, so only word characters are kept.
         found |= {re.sub(r"\W", "_", name) + suffix: row for name, row in zip(names, rows, strict=True)}
     return found
 
@@ -84,3 +87,8 @@ def result_signals(
         groups.append((entry_names(f"reference{k}_", values.shape[:-1]), reference))
     inputs = named((input_names or entry_names("input", result.inputs.shape[:-1]), result.inputs))
     return Signals(result.time, named(*groups), inputs, states or {})
+
+
+def _stacked(histories: Named) -> Array | None:
+    """Return `histories` as `(count, T)`, or the `None` by which python-control means that there are none."""
+    return np.array(list(histories.values())) if histories else None

@@ -6,40 +6,71 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from momentctl.core.checks import Array, as_number, as_positive
 from momentctl.core.domains import Box
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable, read_only
+from momentctl.tables.arguments import as_column, as_ids, as_positions, as_sample_times
 from momentctl.tables.names import axis_names, fold
 from momentctl.tables.sampling import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LISTED = 8
+"""The most ids or labels that a message spells out."""
+
 
 class Tracks(Immutable):
-    """The tracks of N agents at T times, as `read_tracks` returns them.
+    """The positions xᵢ(tₖ) of N agents at T times, from `read_tracks` or from arrays.
+
+    Args:
+        time: Increasing seconds, `(T,)`. Durations such as `timedelta64` keep their unit, and dates count
+            from the first.
+        ids: N distinct integers or names.
+        positions: Metres, `(N, d, T)`, NaN or masked where an agent has no sample.
+        extra: Further numbers or texts by name, each `(N, T)`, or `(N,)` for a constant of each agent.
+        axes: The names of the d axes; by default x, y and z.
+        notes: What was inferred in reading the tracks.
+        origin: The longitude and latitude of the point (0, 0), for tracks that were projected from degrees.
 
     Attributes:
         time: The sample times of all agents together, in seconds, `(T,)`.
-        ids: The sorted ids, integers or names, `(N,)`.
+        ids: The ids, `(N,)`. `read_tracks` sorts them.
         positions: Metres, `(N, d, T)`, NaN where an agent has no sample.
         axes: The names of the d axes.
+        notes: What was inferred in reading the tracks. It is part of their printed form.
+        origin: The longitude and latitude of the point (0, 0), or `None`.
+
+    Example:
+        >>> from momentctl.tables import Tracks
+        >>> positions = [[[0, 2], [0, 0]], [[5, 5], [1, 3]]]
+        >>> tracks = Tracks([0, 1], [1, 2], positions, extra={"role": ["dog", "sheep"]})
+        >>> tracks.select(role="sheep").at(0.5).tolist()
+        [[5.0, 2.0]]
     """
 
     def __init__(
         self,
-        time: Array,
-        ids: np.ndarray,
-        positions: Array,
-        extra: Mapping[str, np.ndarray],
+        time: ArrayLike,
+        ids: ArrayLike,
+        positions: ArrayLike,
+        extra: Mapping[str, ArrayLike] | None = None,
         axes: Sequence[str] | None = None,
+        *,
+        notes: Sequence[str] = (),
+        origin: tuple[float, float] | None = None,
     ) -> None:
-        self.time, self.ids, self.positions = time, ids, positions
-        self.axes = tuple(axes or axis_names(positions.shape[1]))
-        self._extra = {name: read_only(values) for name, values in extra.items()}
+        self.time = as_sample_times(time)
+        self.positions = as_positions(positions, len(self.time))
+        count, dimension, steps = self.positions.shape
+        self.ids = as_ids(ids, count)
+        self.axes = _as_axes(axes, dimension)
+        self.notes = tuple(notes)
+        self.origin = origin
+        self._extra = _as_extra({} if extra is None else extra, (count, steps))
 
     @property
     def extra(self) -> Mapping[str, np.ndarray]:
@@ -80,7 +111,9 @@ class Tracks(Immutable):
         snapshots = {k: points for k, t in enumerate(self.time) if len(points := self.at(t, max_gap=max_gap))}
         values: dict[int, Array] = {}
         if snapshots:
+            # Outputs take their dimension from a domain, and any box around the tracks serves.
             around = Box(np.nanmin(self.positions, axis=(0, 2)) - 1, np.nanmax(self.positions, axis=(0, 2)) + 1)
+            # A history has a fixed number of agents, so times with equally many go together.
             for count in {len(points) for points in snapshots.values()}:
                 alike = {k: points for k, points in snapshots.items() if len(points) == count}
                 history = output.of_history(np.stack(list(alike.values()), axis=-1), around)
@@ -94,7 +127,7 @@ class Tracks(Immutable):
         """Return some of the agents or axes, at the same times.
 
         Args:
-            ids: One id or several. The result stays sorted by id.
+            ids: One id or several. The result keeps the order of `.ids`.
             axes: Names or numbers of the axes to keep, such as `"xy"` or `[0, 1]`.
             **labels: A value or several for an `extra` column, such as `role="sheep"`, in any letter case.
         """
@@ -116,6 +149,8 @@ class Tracks(Immutable):
             self.positions[np.ix_(np.flatnonzero(keep), np.array(kept))],
             {name: values[keep] for name, values in self._extra.items()},
             [self.axes[k] for k in kept],
+            notes=self.notes,
+            origin=self.origin,
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -127,9 +162,10 @@ class Tracks(Immutable):
     def __repr__(self) -> str:
         extra = f", extra {list(self._extra)}" if self._extra else ""
         agents = "1 agent" if len(self.ids) == 1 else f"{len(self.ids)} agents"
+        notes = "".join(f"; {note}" for note in self.notes)
         return (
             f"Tracks({agents} in ({', '.join(self.axes)}), {len(self.time)} times from "
-            f"{self.time[0]:g} to {self.time[-1]:g} s{extra})"
+            f"{self.time[0]:g} to {self.time[-1]:g} s{extra}{notes})"
         )
 
     @cached_property
@@ -163,7 +199,8 @@ class Tracks(Immutable):
         if not columns:
             raise InputError(f"a label must be one of the columns {list(self._extra)}, got {name!r}. Pass one.")
         held = [{_key(value) for value in set(row.tolist()) if value == value} - {""} for row in columns[0]]
-        keys, known = set(map(_key, wanted)), set().union(*held)
+        keys = set(map(_key, wanted))
+        known = set().union(*held)
         if keys - known:
             raise InputError(f"{name} must be among {_some(known)}, got {_some(keys - known)}. Pass one of them.")
         for agent, values, counts in zip(self.ids, held, among, strict=True):
@@ -173,6 +210,24 @@ class Tracks(Immutable):
                     "Pass all of those values, or select by ids."
                 )
         return np.array([bool(values & keys) for values in held])
+
+
+def _as_axes(axes: Sequence[str] | None, dimension: int) -> tuple[str, ...]:
+    names = tuple(axis_names(dimension) if axes is None else _listed(list(axes) if isinstance(axes, str) else axes))
+    if len(names) != dimension or len({name for name in names if isinstance(name, str)}) != dimension:
+        raise InputError(f"axes must be {dimension} distinct names, got {axes!r}. Pass one for each axis.")
+    return names
+
+
+def _as_extra(extra: Any, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    if not isinstance(extra, Mapping) or not all(isinstance(name, str) for name in extra):
+        raise InputError(f"extra must map names to arrays, got {str(extra)[:60]}. Pass one like {{'role': roles}}.")
+    columns = {}
+    for name, values in extra.items():
+        # The reader's texts are objects that share their strings. Converting them would multiply their memory.
+        is_shared = type(values) is np.ndarray and values.dtype == object and values.shape == shape
+        columns[name] = read_only(values if is_shared else as_column(name, values, shape))
+    return columns
 
 
 def _key(value: Any) -> Any:
@@ -185,4 +240,4 @@ def _listed(values: Any) -> list[Any]:
 
 def _some(values: Any) -> str:
     listed = sorted(_listed(values), key=lambda value: (len(str(value)), str(value)))
-    return str(listed) if len(listed) <= 8 else f"{str(listed[:8])[:-1]}, ...]"
+    return str(listed) if len(listed) <= _LISTED else f"{str(listed[:_LISTED])[:-1]}, ...]"

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.core.checks import Array, as_choice, as_number, as_times
+from momentctl.core.checks import as_choice, as_number
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike, replacing
+from momentctl.tables.arguments import as_column, as_ids, as_positions, as_sample_times
 from momentctl.tables.cells import escape
 from momentctl.tables.names import axis_names, fold, is_row_index, meaning
+from momentctl.tables.wide import axis_of
 
 
 def write_tracks(
@@ -35,13 +36,21 @@ def write_tracks(
             `"crazyswarm"` has `id,x[m],y[m],z[m],t[s]`, with y = 0 for d = 1.
         extra: Further columns of a tidy table by name, each `(N, T)`, of numbers or of texts.
         height: The z of crazyswarm's layout where d < 3, in metres.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_tracks(Path(folder) / "walk.csv", [0, 2], [[[1, 3], [0, 0.5]]])
+        ...     (Path(folder) / "walk.csv").read_text().split()
+        ['time,id,x,y', '0.0,1,1.0,0.0', '2.0,1,3.0,0.5']
     """
     as_choice("layout", layout, ("tidy", "crazyswarm"))
-    times = as_times(time)
-    points = _as_positions(positions, len(times))
+    times = as_sample_times(time)
+    points = as_positions(positions, len(times))
     count, dimension, _ = points.shape
-    agents = _as_ids(ids, count)
-    columns = {name: _as_column(name, values, (count, len(times))) for name, values in (extra or {}).items()}
+    agents = as_ids(np.arange(1, count + 1) if ids is None else ids, count)
+    columns = {name: as_column(name, values, (count, len(times))) for name, values in (extra or {}).items()}
     _check_names(list(columns), dimension)
     if crazyswarm := layout == "crazyswarm":
         if dimension > 3 or columns or agents.dtype.kind == "U" or agents.min() < 1:
@@ -64,7 +73,8 @@ def write_tracks(
     with replacing(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
         file.write(",".join(header) + "\n")
         for k, agent in enumerate(_cells(agents)):
-            name, place = [agent] * len(times), [_cells(axis) for axis in points[k]]
+            name = [agent] * len(times)
+            place = [_cells(axis) for axis in points[k]]
             if crazyswarm:
                 rows = [row for row in zip(name, *place, clock, strict=True) if row[1]]
             else:
@@ -76,6 +86,7 @@ def write_tracks(
 def _cells(values: np.ndarray) -> list[str]:
     if values.dtype.kind == "U":
         return [text and _quoted(text) for text in values.tolist()]
+    values = values.astype(int) if values.dtype.kind == "b" else values
     return [repr(value) if value == value else "" for value in values.tolist()]
 
 
@@ -86,55 +97,6 @@ def _quoted(text: str) -> str:
     return text if re.fullmatch(r"[\w\[\].]+", text) else '"' + text.replace('"', '""') + '"'
 
 
-def _regular(values: Any) -> np.ndarray:
-    """Return an array whose type tells numbers from texts; anything else has the type object."""
-    try:
-        array = np.asarray(values)
-        return np.array(array.tolist()) if array.dtype == object else array
-    except ValueError:
-        return np.array(None)
-
-
-def _as_positions(positions: ArrayLike, steps: int) -> Array:
-    points = _regular(positions)
-    if points.dtype.kind not in "iuf" or points.ndim != 3 or points.shape[2] != steps or not points.size:
-        raise InputError(
-            f"positions must be numbers of shape (N, d, {steps}), got {points.dtype} of shape "
-            f"{points.shape}. Put time last."
-        )
-    absent = np.isnan(points)
-    if (bad := np.isinf(points).any(axis=1) | (absent.any(axis=1) & ~absent.all(axis=1))).any():
-        agent, step = np.argwhere(bad)[0]
-        raise InputError(
-            f"positions must be finite, or NaN on all axes, got {points[agent, :, step].tolist()} at "
-            f"[{agent}, :, {step}]. Repair it, or mark the agent as absent with NaN."
-        )
-    return points.astype(float, copy=False)
-
-
-def _as_ids(ids: ArrayLike | None, count: int) -> np.ndarray:
-    agents = np.arange(1, count + 1) if ids is None else _regular(ids)
-    if agents.dtype.kind == "f" and (np.abs(agents) < 2**53).all() and (agents == np.round(agents)).all():
-        agents = agents.astype(np.int64)
-    valid = agents.dtype.kind in "iuU" and agents.shape == (count,)
-    if not valid or len(set(agents.tolist()) - {""}) < count:
-        raise InputError(
-            f"ids must be {count} distinct integers or names, got {np.array2string(agents, threshold=8)}. "
-            "Pass one for each agent."
-        )
-    return agents
-
-
-def _as_column(name: str, values: ArrayLike, shape: tuple[int, int]) -> np.ndarray:
-    column = _regular(values)
-    if column.dtype.kind not in "biufU" or column.shape != shape:
-        raise InputError(
-            f"extra[{name!r}] must be numbers or texts of shape {shape}, got {column.dtype} of shape "
-            f"{column.shape}. Pass one value for each agent and time."
-        )
-    return column.astype(int) if column.dtype.kind == "b" else column
-
-
 def _check_names(names: list[str], dimension: int) -> None:
     """Refuse the extra names that a reader would drop, or confuse with another column."""
     taken = {meaning(name).role: meaning(name).rank for name in ("time", "id")}
@@ -142,7 +104,7 @@ def _check_names(names: list[str], dimension: int) -> None:
     for name in names:
         if isinstance(name, str):
             role, _, rank = meaning(name)
-            axis = role in ("x", "y", "z") or (dimension > 3 and role in ("numbered", "wide"))
+            axis = role in ("x", "y", "z") or (dimension > 3 and (role == "numbered" or axis_of(name) == "y"))
             if not (axis or rank == taken.get(role) or is_row_index(name) or fold(name) in seen):
                 seen.add(fold(name))
                 continue

@@ -17,16 +17,6 @@ SEMICOLONS = CLEAN.replace(",", ";")
 NAMED = "id,time,x,y,role\n" + BODY.replace("\n", ",{0}\n")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **keywords):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_tracks(path, **keywords)
-
-    return read
-
-
 def assert_is_the_clean_table(tracks):
     assert_array_equal(tracks.time, [0, 0.5, 1])
     assert tracks.ids.tolist() == [1, 2] and tracks.ids.dtype.kind == "i"

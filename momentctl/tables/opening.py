@@ -1,0 +1,144 @@
+"""Open whatever `read_tracks` is given as a table: a text file, a data frame or an SQLite database."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from momentctl.core.errors import InputError
+from momentctl.tables.columns import Block, Table, Types
+from momentctl.tables.header import Header, Notes, apply_columns, flatten, rename
+from momentctl.tables.layout import find_layout
+from momentctl.tables.names import fold, meaning
+from momentctl.tables.options import Columns, Options
+from momentctl.tables.rows import Parser
+from momentctl.tables.source import Source, decode, read_path, read_stream
+
+_SQLITE = b"SQLite format 3\0"
+_SAMPLE_ROWS = 100
+"""Enough rows of a data frame to tell clock times from numbers, and to find the decimal mark."""
+
+
+def open_table(given: Any, options: Options) -> Table:
+    """Return the table in a path, an open file, a data frame, or an array or mapping that makes one."""
+    import pandas as pd
+
+    if isinstance(given, pd.DataFrame):
+        return _frame_table("the DataFrame", given, options.columns, [])
+    if isinstance(given, np.ndarray | Mapping):
+        try:
+            frame = pd.DataFrame(given)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"an array must have one row for each agent and time, but {error}. Pass such rows with columns=, "
+                "or pass positions (N, d, T) to Tracks(time, ids, positions)."
+            ) from None
+        return _frame_table("the array", frame, options.columns, [])
+    raw, is_text = read_stream(given) if hasattr(given, "read") else (read_path(given), False)
+    if raw.data.startswith(_SQLITE):
+        return _sqlite_table(given, raw, options.columns)
+    layout = find_layout(decode(raw, None if is_text else options.encoding), options.separator, options.columns)
+    return Table(layout.header, Parser(layout).blocks)
+
+
+def _frame_table(name: str, frame: Any, columns: Columns, notes: Notes) -> Table:
+    source = Source(name, place="row")
+    if frame.empty:
+        raise source.error(None, "found no rows. Expected one row for each agent and time.")
+    written = _column_names(frame)
+    frame = frame.set_axis(range(frame.shape[1]), axis=1)
+    if not isinstance(columns, Mapping | None) and len(columns) == len(written):
+        index = {}  # The user has named every column, and the index is none of them.
+    else:
+        index = _index_columns(frame.index, written) if written else {}
+    if index:
+        import pandas as pd
+
+        levels = [pd.Series(values) for values in index.values()]
+        frame = pd.concat([*levels, frame.reset_index(drop=True)], axis=1, ignore_index=True)
+        written = [*index, *written]
+    frame = frame.infer_objects()
+
+    if isinstance(columns, Mapping | None):
+        if not written:
+            raise source.error(None, "the columns have no names. Pass a name for each, in order, as columns=[...].")
+    elif len(columns) != frame.shape[1]:
+        raise source.error(None, f"the rows have {frame.shape[1]} cells, but columns has {len(columns)} names.")
+    names = list(apply_columns(source, None, written, columns))
+    for k, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "m":  # A duration carries its own unit, whatever its name says.
+            frame[k] = frame[k].dt.total_seconds()
+            names[k] = "time [s]" if meaning(names[k]).role == "time" and meaning(names[k]).unit else names[k]
+    head = frame.head(_SAMPLE_ROWS).astype(object)
+    sample = [(n, list(map(str, row))) for n, row in enumerate(head.where(head.notna(), "").to_numpy())]
+
+    def blocks(_: Types) -> Iterator[Block]:
+        filled = frame.notna().any(axis=1).to_numpy()
+        yield Block(frame if filled.all() else frame[filled], np.flatnonzero(filled), [])
+
+    return Table(Header(source, written, names, columns, None, notes, sample), blocks)
+
+
+def _column_names(frame: Any) -> list[str]:
+    """Return one name for each column, or none at all if they are only numbered."""
+    if frame.columns.dtype.kind in "iu":
+        return []
+    levels = [[str(label).strip() for label in frame.columns.get_level_values(k)] for k in range(frame.columns.nlevels)]
+    # A pivot puts the axes in the top level, and trackers put them in the bottom one.
+    levels.sort(key=lambda level: any(meaning(label).role in ("x", "lon", "easting") for label in level))
+    lowest = [next((label for label in labels[::-1] if label), "") for labels in zip(*levels, strict=True)]
+    return flatten(levels[:-1], lowest)
+
+
+def _index_columns(index: Any, written: list[str]) -> dict[str, Any]:
+    """Return the levels of a data frame's index by name, unless a column has that name too."""
+    levels = {}
+    for k, name in enumerate(index.names):
+        values = index.get_level_values(k)
+        has_time = any(meaning(other).role in ("time", "frame") for other in written)
+        if name is None and has_time:
+            continue
+        label = str(name) if name is not None else "time" if values.dtype.kind in "mM" else "index"
+        if label not in written:
+            levels[label] = values
+    return levels
+
+
+def _sqlite_table(given: Any, raw: Source, columns: Columns) -> Table:
+    """Return a database's one table of tracks. Its tables of keys and values serve as comments."""
+    import sqlite3
+
+    import pandas as pd
+
+    advice = "Pass a DataFrame of the tracks, as in pandas.read_sql('SELECT * FROM name', sqlite3.connect(path))."
+    is_path = isinstance(given, str | os.PathLike)
+    address = f"{Path(given).resolve().as_uri()}?mode=ro" if is_path else ":memory:"
+    notes: Notes = []
+    candidates = {}
+    try:
+        with closing(sqlite3.connect(address, uri=True)) as database:
+            if not is_path:
+                database.deserialize(raw.data)
+            tables = [name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+            for table in tables:
+                query = 'SELECT * FROM "{}"'.format(table.replace('"', '""'))
+                cursor = database.execute(query)
+                names = [description[0] for description in cursor.description]
+                roles = {meaning(name).role for name in rename(names, columns)}
+                if list(map(fold, names)) in (["key", "value"], ["name", "value"]):
+                    notes += [(n, f"{key}: {value}") for n, (key, value) in enumerate(cursor)]
+                elif roles & {"time", "frame", "date"} and roles & {"x", "lon", "easting"}:
+                    candidates[table] = query
+            if len(candidates) != 1:
+                raise raw.error(
+                    None,
+                    f"expected an SQLite database with one table of times and positions, got {len(candidates)} "
+                    f"among {tables}. {advice}",
+                )
+            frame = pd.read_sql(*candidates.values(), database)
+    except (sqlite3.Error, pd.errors.DatabaseError) as error:
+        raise raw.error(None, f"the SQLite database cannot be read: {error}. Export it again.") from None
+    return _frame_table(raw.name, frame, columns, notes)

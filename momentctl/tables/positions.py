@@ -1,0 +1,113 @@
+"""Turn the coordinates of a table's rows into metres, or into degrees that are still to be projected."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.errors import warn_accuracy
+from momentctl.tables import units
+from momentctl.tables.columns import Rows
+from momentctl.tables.header import Header
+from momentctl.tables.missing import complete, marked_rows
+from momentctl.tables.names import DEGREES, meaning
+from momentctl.tables.options import Options
+from momentctl.tables.plausibility import PLACEHOLDERS
+from momentctl.tables.roles import Roles, having
+
+_PASTURE_DEGREES = 0.05
+"""About 5 km. Tracks that stay within this many "metres", far from zero, are more likely in degrees."""
+_FEWEST_FIXES = 3
+
+
+class Positions(NamedTuple):
+    """The coordinates of each row, NaN where it has none.
+
+    Attributes:
+        axes: One array for each axis, in metres.
+        degrees: Whether the first two are longitude and latitude instead.
+        sizes: The metres or degrees in one of the table's units, for each axis.
+    """
+
+    axes: list[Array]
+    degrees: bool
+    sizes: list[float]
+
+
+def read_positions(header: Header, roles: Roles, rows: Rows, options: Options, notes: list[str]) -> Positions:
+    """Return the positions of `rows`, and add to `notes` what had to be inferred."""
+    columns = _usable_columns(header, roles, rows, options)
+    marked = marked_rows(header, rows, columns, options, notes)
+    axes = complete(header, rows, columns, marked, options.incomplete)
+    first = meaning(header.names[columns[0]])
+    degrees = first.role == "lon" or options.degrees or (first.unit in DEGREES and options.unit is None)
+    comments = header.notes + rows.notes
+    if degrees:
+        _check_degrees(header, rows, columns, axes, options)
+        sizes = [1.0, 1.0, *(units.length_sizes(header, comments, columns[2:], None) if columns[2:] else [])]
+    else:
+        sizes = units.length_sizes(header, comments, columns, options.metres())
+    axes = [units.scaled(values, size) for values, size in zip(axes, sizes, strict=False)]
+    if columns == roles.box:
+        notes.append("positions are the centres of the bounding boxes")
+        left, top, width, height = axes
+        axes = [left + width / 2, top + height / 2]
+    elif not degrees and options.unit is None and not first.unit and _look_like_degrees(axes):
+        warn_accuracy(
+            f"{header.source.name}: the coordinates barely change, as degrees would, but were read as metres. "
+            "Pass unit='deg' if x and y are longitude and latitude, or unit='m' to confirm."
+        )
+    return Positions(axes, degrees, sizes)
+
+
+def _usable_columns(header: Header, roles: Roles, rows: Rows, options: Options) -> list[int]:
+    """Return the columns of the coordinates, or others where the values show that those cannot serve."""
+    if meaning(header.names[roles.axes[0]]).role == "easting":
+        for zone in having(header, "zone"):
+            if len({value for value in rows.values(zone).tolist() if value == value} - {""}) > 1:
+                degrees = having(header, "lon")[:1] + having(header, "lat")[:1]
+                if len(degrees) == 2 and all(k in rows.numbers for k in degrees):
+                    return degrees
+                raise header.error(
+                    "the eastings and northings lie in several UTM zones, which share no plane. Read each zone on "
+                    f"its own, or pass {header.advice({zone: 'other'})} if only the latitude band changes."
+                )
+    value = rows.numbers[roles.axes[0]][0]
+    if len(roles.axes) > 1 and value in PLACEHOLDERS and all((rows.numbers[k] == value).all() for k in roles.axes):
+        if roles.box and all(k in rows.numbers for k in roles.box):
+            return roles.box
+        if value != 0 and len(rows.lines) > 1 and options.missing is None:
+            raise header.error(
+                f"every coordinate is {value:g}, which looks like a placeholder. With columns=, name other columns "
+                "'x' and 'y', or 'left', 'top', 'width' and 'height' for a bounding box; or confirm with missing=[]."
+            )
+    return roles.axes
+
+
+def _check_degrees(header: Header, rows: Rows, columns: list[int], axes: list[Array], options: Options) -> None:
+    if len(axes) < 2:
+        raise header.error("degrees need a longitude and a latitude, got one coordinate. Name both with columns=.")
+    as_lengths = header.advice({columns[0]: "x [m]", columns[1]: "y [m]"})
+    if options.metres() not in (None, 1):
+        raise header.error(
+            f"longitude and latitude are in degrees, which contradicts unit. Leave unit out. If they are lengths, "
+            f"name their unit instead, as in {as_lengths}."
+        )
+    for column, values, limit in zip(columns, axes, (360, 90), strict=False):
+        if (outside := np.abs(values) > limit).any():
+            value = values[outside.argmax()]
+            raise header.source.error(
+                rows.lines[outside.argmax()],
+                f"{header.names[column]!r} must be in decimal degrees, within ±{limit}, got {value:.12g}. Convert it; "
+                f"or pass missing={{{header.names[column]!r}: {value:.12g}}} if that marks a missing fix, "
+                f"or {as_lengths} for metres.",
+            )
+
+
+def _look_like_degrees(axes: list[Array]) -> bool:
+    if len(axes) < 2 or len(axes[0]) < _FEWEST_FIXES:
+        return False
+    return all(
+        1 < abs(values[0]) <= 180 and 0 < np.nanmax(values) - np.nanmin(values) < _PASTURE_DEGREES
+        for values in axes[:2]
+    )

@@ -1,0 +1,188 @@
+"""Turn frames, numbers, Unix times, dates and times of day into seconds."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.errors import InputError
+from momentctl.tables import clock, units
+from momentctl.tables.cells import to_integer
+from momentctl.tables.clock import DAY, INVALID, SECOND, Nanoseconds
+from momentctl.tables.columns import Rows, Words
+from momentctl.tables.header import Header
+from momentctl.tables.options import Options
+from momentctl.tables.roles import Roles
+
+_UNIX_SECONDS = (6e8, 4.1e9)
+"""The Unix times of the years 1989 to 2099. Numbers that lie here after division by 1000ⁿ are taken for such."""
+_UNIX_UNITS = {"milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
+_MOST_SECONDS = 1e11
+"""No clock has counted this many seconds, which are three thousand years."""
+_MOST_DAYS = 10**5
+"""About as many days as 64 bits hold in nanoseconds."""
+
+
+class Times(NamedTuple):
+    """The time of each row of one table.
+
+    Attributes:
+        kind: "seconds", which stay as they are, or "dates" or "times of day", which count from the earliest.
+        readings: The seconds, or else the nanoseconds, for each value of `dayfirst` that the table allows.
+    """
+
+    kind: str
+    readings: dict[bool, Array]
+
+    @property
+    def values(self) -> Array:
+        """One of the readings, which serves to order the rows."""
+        return next(iter(self.readings.values()))
+
+
+def read_times(header: Header, roles: Roles, rows: Rows, options: Options, notes: list[str]) -> Times:
+    """Return the times of `rows`, and add to `notes` what had to be inferred."""
+    if roles.time in rows.words:
+        return _clock_times(header, roles, rows, options, notes)
+    numbers = rows.numbers[roles.time]
+    _check_valid(header, rows, roles.time, ~np.isfinite(numbers))
+    comments = header.notes + rows.notes
+    if roles.frames:
+        return _same("seconds", numbers / float(options.fps or units.frame_rate(header, comments, numbers)))
+    size = units.time_size(header, comments, roles.time)
+    if size is None and np.abs(numbers).max() > _MOST_SECONDS:
+        return _unix_times(header, roles.time, numbers, notes)
+    seconds = units.scaled(numbers, size or 1.0)
+    if roles.date is not None and _date_matters(header, roles, rows, seconds):
+        return _after_date(header, roles.date, rows, np.round(seconds * float(SECOND)).astype(np.int64), options)
+    return _same("seconds", seconds)
+
+
+def common_seconds(tables: list[Times], name: str) -> Array:
+    """Return the times of all rows of `tables` in seconds, on one clock."""
+    kinds = {times.kind for times in tables}
+    if len(kinds) > 1:
+        raise InputError(f"{name} must share a clock, got {' and '.join(sorted(kinds))}. Read them one by one.")
+    if kinds == {"seconds"}:
+        return tables[0].values if len(tables) == 1 else np.concatenate([times.values for times in tables])
+    readings = []
+    for dayfirst in (True, False):
+        if all(dayfirst in times.readings for times in tables):
+            stamps = np.concatenate([times.readings[dayfirst] for times in tables])
+            readings.append(stamps - stamps.min())
+    if not readings:
+        raise InputError(f"{name} put the day and the month in different orders. Read them one by one.")
+    if not np.array_equal(readings[0], readings[-1]):
+        raise InputError(
+            f"{name}: the dates last {readings[0].max() / DAY:.3g} days if the day comes first, and "
+            f"{readings[1].max() / DAY:.3g} if the month does. Pass dayfirst=True or dayfirst=False."
+        )
+    return readings[0] / SECOND
+
+
+def _same(kind: str, values: Array) -> Times:
+    return Times(kind, {True: values, False: values})
+
+
+def _check_valid(header: Header, rows: Rows, column: int, invalid: Array) -> None:
+    if invalid.any():
+        raise header.source.error(
+            rows.lines[invalid.argmax()],
+            f"{header.names[column]!r} is empty or no valid time. Write one like the others, or remove the line.",
+        )
+
+
+def _unix_times(header: Header, column: int, numbers: Array, notes: list[str]) -> Times:
+    for unit, per_second in _UNIX_UNITS.items():
+        if _UNIX_SECONDS[0] < numbers.min() / per_second and numbers.max() / per_second < _UNIX_SECONDS[1]:
+            notes.append(f"{header.names[column]!r} read as Unix {unit}")
+            whole = numbers.astype(np.int64)
+            factor = SECOND // per_second
+            return _same("dates", whole * factor + np.round((numbers - whole) * factor).astype(np.int64))
+    raise header.error(
+        f"{header.names[column]!r} reaches {np.abs(numbers).max():.3g}, which is too much for seconds. Name its "
+        f"unit, as in {header.advice({column: 'time [ns]'})}."
+    )
+
+
+def _clock_times(header: Header, roles: Roles, rows: Rows, options: Options, notes: list[str]) -> Times:
+    codes, cells = rows.words[roles.time]
+    first = cells[codes[0]]
+    if clock.has_date(first):
+        return _dates(header, roles.time, rows, rows.words[roles.time], options)
+    if clock.lacks_seconds(first):
+        unit = units.clock_unit(header, roles.time, dated=roles.date is not None)
+        cells = ["0:" + cell.strip().zfill(5) for cell in cells] if unit == "mm:ss" else cells
+    stamps = clock.nanoseconds(cells, dayfirst=True, dated=False)[codes]
+    _check_valid(header, rows, roles.time, stamps == INVALID)
+    if roles.date is not None and _has_dates(rows.words[roles.date]):
+        return _after_date(header, roles.date, rows, stamps, options)
+    # A recording that starts late in the day and goes on early, with over half a day between, crossed midnight.
+    early = stamps < stamps[0] - DAY // 2
+    if early.any() and stamps.max() < DAY and stamps[~early].min() - stamps[early].max() > DAY // 2:
+        notes.append("the times of day cross midnight")
+        stamps = stamps + DAY * early
+    return _same("times of day", stamps)
+
+
+def _date_matters(header: Header, roles: Roles, rows: Rows, time: Array) -> bool:
+    """Say whether the time restarts with each date. If that is only likely, ask."""
+    assert roles.date is not None
+    if header.is_chosen(roles.date) and isinstance(header.columns, dict):
+        return True
+    codes = rows.words[roles.date].codes
+    days = np.unique(codes)
+    if len(days) == 1:
+        return False
+    starts = np.full(days.max() + 1, np.inf)
+    ends = np.full(days.max() + 1, -np.inf)
+    np.minimum.at(starts, codes, time)
+    np.maximum.at(ends, codes, time)
+    # Codes number the dates as they first appear, so a time that runs on has each start after the last end.
+    runs_on = (starts[days[1:]] > ends[days[:-1]]).all()
+    if runs_on or time.min() > _UNIX_SECONDS[0]:
+        return False
+    if header.is_chosen(roles.date):
+        return True
+    raise header.error(
+        f"{header.names[roles.time]!r} does not run on from one {header.names[roles.date]!r} to the next. Pass "
+        f"{header.advice({roles.date: 'date'})} if it counts from midnight, or "
+        f"{header.advice({roles.date: 'other'})} to ignore the dates."
+    )
+
+
+def _after_date(header: Header, column: int, rows: Rows, since_midnight: Nanoseconds, options: Options) -> Times:
+    dates = _spelled_dates(rows.words[column])
+    days = [to_integer(cell, ".") for cell in dates.cells]
+    if days[dates.codes[0]] is not None:  # Days that are only numbered, as a spreadsheet's are.
+        midnights = np.array([INVALID if day is None or abs(day) > _MOST_DAYS else day * DAY for day in days])[
+            dates.codes
+        ]
+        _check_valid(header, rows, column, midnights == INVALID)
+        return _same("dates", midnights + since_midnight)
+    readings = _dates(header, column, rows, dates, options).readings
+    # A date column may carry a time of its own, usually 00:00.
+    return Times("dates", {order: stamps // DAY * DAY + since_midnight for order, stamps in readings.items()})
+
+
+def _has_dates(dates: Words) -> bool:
+    """Say whether a column changes from row to row or holds a date. A constant label says nothing of the time."""
+    return bool(np.ptp(dates.codes)) or clock.has_date(_spelled_dates(dates).cells[dates.codes[0]])
+
+
+def _spelled_dates(dates: Words) -> Words:
+    """Return `dates` with 20240501 written as 2024-05-01."""
+    return Words(dates.codes, [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", cell.strip()) for cell in dates.cells])
+
+
+def _dates(header: Header, column: int, rows: Rows, dates: Words, options: Options) -> Times:
+    """Return the readings of a column of dates in which every row is valid."""
+    ambiguous = any(re.match(r"\D*\d\d?[-/]\d", cell) for cell in dates.cells)
+    orders = [True, False] if ambiguous and options.dayfirst is None else [bool(options.dayfirst)]
+    readings = {order: clock.nanoseconds(dates.cells, order, dated=True)[dates.codes] for order in orders}
+    best = min(readings.values(), key=lambda stamps: np.count_nonzero(stamps == INVALID))
+    _check_valid(header, rows, column, best == INVALID)
+    if not ambiguous:
+        return _same("dates", best)
+    return Times("dates", {order: stamps for order, stamps in readings.items() if (stamps != INVALID).all()})

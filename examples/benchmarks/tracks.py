@@ -1,6 +1,6 @@
 """Time `read_tracks` on a large table, and its refusal of a file past the size limit.
 
-Run as `python examples/benchmarks/tracks.py [--quick]`.
+Run as `python examples/benchmarks/tracks.py [--quick]`. `pandas.read_csv`, which only parses, is timed beside it.
 """
 
 import sys
@@ -9,6 +9,7 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
+import pandas as pd
 
 from momentctl.core.errors import InputError
 from momentctl.tables import read_tracks, write_tracks
@@ -29,8 +30,12 @@ def main(rows: int) -> None:
             tracks = read_tracks(path)
             seconds = perf_counter() - start
             np.testing.assert_array_equal(tracks.positions, positions)
+            del tracks
+            start = perf_counter()
+            pd.read_csv(path)
+            peer = perf_counter() - start
             size = path.stat().st_size / 2**20
-            print(f"{AGENTS * steps:,} rows, {digits}, {size:.0f} MB: read exactly in {seconds:.1f} s")
+            print(f"{AGENTS * steps:,} rows, {digits}, {size:.0f} MB: read in {seconds:.1f} s (pandas {peer:.1f} s)")
 
         with path.open("wb") as file:
             file.truncate(FILE_LIMIT + 2**27)
@@ -42,4 +47,4 @@ def main(rows: int) -> None:
 
 
 if __name__ == "__main__":
-    main(10**5 if "--quick" in sys.argv else 10**7)
+    main(10**4 if "--quick" in sys.argv else 10**7)

@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from decimal import Decimal
+from functools import lru_cache
 
 import numpy as np
 
@@ -42,6 +43,7 @@ def plain(cell: str) -> str:
     return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).strip()
 
 
+@lru_cache(maxsize=2**12)
 def is_numeric(cell: str) -> bool:
     """Say whether a cell is a number with either decimal mark, or a clock time."""
     return _NUMBER_LIKE.fullmatch(plain(cell)) is not None or is_clock(cell)

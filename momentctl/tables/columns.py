@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from momentctl.core.checks import Array
-from momentctl.tables.cells import is_numeric, to_number, to_text
+from momentctl.tables.cells import to_number, to_text
 from momentctl.tables.header import Header, Notes
-from momentctl.tables.names import fold
+from momentctl.tables.names import fold, meaning
 
 Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
@@ -38,6 +38,13 @@ class Rows:
             return self.numbers[column].astype(float, copy=False)
         codes, cells = self.words[column]
         return np.array([to_text(cell) for cell in cells], object)[codes]
+
+    def texts(self, column: int) -> Words:
+        """Return a column as text, even if it holds numbers."""
+        if column in self.words:
+            return self.words[column]
+        values, codes = np.unique(self.numbers[column], return_inverse=True)
+        return Words(codes, ["" if np.isnan(value) else f"{value:.15g}" for value in values.tolist()])
 
     def where(self, kept: Mask) -> "Rows":
         """Return some of the rows."""
@@ -122,8 +129,10 @@ def _numbers(header: Header, block: Block, k: int, types: Types) -> Array:
     if None in values:
         bad = values.index(None)
         cell = cells[bad][:60]
-        remedy = f"Write a plain number there, or pass missing={cell!r} if that marks a missing position."
-        if is_numeric(cell):
+        remedy = "Write a plain number there, or remove the line."
+        if meaning(header.names[k]).role not in ("time", "frame"):
+            remedy = f"Write a plain number there, or pass missing={cell!r} if that marks a missing position."
+        if any(to_number(cell, mark, grouped=True) is not None for mark in ".,"):
             remedy = "Pass decimal=',' or decimal='.'; the other mark may then group thousands."
         line = block.lines[np.argmax(codes == bad)]
         raise header.source.error(line, f"expected a number for {header.names[k]!r}, got {cell!r}. {remedy}")

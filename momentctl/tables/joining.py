@@ -18,10 +18,10 @@ from momentctl.tables.tracks import Tracks
 def join(tables: list[Samples], options: Options) -> Tracks:
     """Return the tracks in all `tables`. Equal ids mean one agent."""
     name = tables[0].source.name if len(tables) == 1 else f"the {len(tables)} tables"
-    time = common_seconds([table.times for table in tables], name)
+    notes = list(dict.fromkeys(note for table in tables for note in table.notes))
+    time = common_seconds([table.times for table in tables], name, notes)
     ids, agent = _common_ids(tables)
     axes = _common_axes(tables)
-    notes = list(dict.fromkeys(note for table in tables for note in table.notes))
     origin = None
     if tables[0].positions.degrees:
         earliest = np.where(np.isnan(axes[0]), np.inf, time).argmin()

@@ -23,6 +23,8 @@ _FEWEST_HEAD_LINES = 20
 """A table of many agents side by side has long lines, and still needs some rows below its header."""
 _SEPARATOR_LINES = 50
 """The last lines of the top, which are the least likely to be titles, decide the separator."""
+_MOT_WIDTHS = (9, 10)
+"""The cells in a row of the MOT Challenge's files, which hold bounding boxes."""
 
 Lines = dict[int, str]
 Cells = dict[int, list[str]]
@@ -177,7 +179,9 @@ def _join_header_rows(upper: list[list[str]], names: list[str]) -> list[str]:
 
 
 def _no_header(source: Source, filled: Lines, first: int, width: int) -> InputError:
-    rest = ["x", "y", "z"][: width - 2] if width <= 5 else ["x", "y", *(f"c{k}" for k in range(5, width + 1))]
+    axes = ["x", "y", "z"][: width - 2] if width <= 5 else ["x", "y"]
+    axes = ["left", "top", "width", "height"] if width in _MOT_WIDTHS else axes
+    rest = [*axes, *(f"c{k + 1}" for k in range(2 + len(axes), width))]
     message = (
         f"found no header above the first row, {filled[first][:80]!r}. Name its {width} columns in the file's own "
         f"order, as in columns={['frame', 'id', *rest]} (ETH, UCY and MOT files start with the frame) or "

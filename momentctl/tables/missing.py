@@ -82,7 +82,7 @@ def complete(header: Header, rows: Rows, columns: list[int], marked: Mask, incom
         problem = "is infinite" if np.isinf(axes[axis][row]) else "has no value (it is empty, NaN, '?' or the like)"
         raise source.error(
             rows.lines[row],
-            f"{names[axis]!r} {problem}, but other coordinates are known ({partial.sum()} of {len(partial)} rows). "
+            f"{names[axis]!r} {problem}, but other coordinates are known ({partial.sum()} of {len(marked)} rows). "
             f"{remedy}",
         )
     return [np.where(absent.any(axis=0), np.nan, values) for values in axes]

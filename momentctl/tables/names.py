@@ -45,7 +45,7 @@ _DEVICE = "tag|collar|device|logger|tracker"
 _GPS = f"(gps|gnss|decimal|{PLACE})?"
 _DATUM = "(wgs84|decimal|dd)?"
 _BOX = "(bb|bbox|box)"
-_ZONE = "(utc|gmt|gps|local|lmt|fix|acquisition)?"
+_ZONE = "(utc|gmt|gps|fix|acquisition)?"
 # Where several columns have one role, the one that matches the earliest pattern takes it.
 _PATTERNS = (
     ("frame", r"(frame|fr)(s|id|no|nr|num|number|index|idx)?"),
@@ -60,7 +60,12 @@ _PATTERNS = (
     ("numbered", r"x\d+"),
     ("time", rf"{_ZONE}(time|timestamps?|datetime){_ZONE}|timeofday|uhrzeit|(unix|epoch)(time)?|utc"),
     ("date", rf"{_ZONE}date{_ZONE}|datum|fecha"),
+    ("time", r"(local|lmt)(time|timestamp)"),
+    ("date", r"(local|lmt)date"),
     ("date", r"day"),
+    ("month", r"month"),
+    ("year", r"year"),
+    ("nanoseconds", r"nanosecs?|nsecs?"),
     ("id", rf"({AGENT})(local)?identifier(?<!taglocalidentifier)"),
     ("id", rf"({_DEVICE})(local)?identifier"),
     ("lon", rf"{_GPS}(lon|long|lng|longitude){_DATUM}"),
@@ -123,6 +128,11 @@ def meaning(name: str) -> Meaning:
 def is_row_index(name: str) -> bool:
     """Say whether a column has no name, or the one that a data frame gives to its row numbers."""
     return re.fullmatch(r"|#|index|row|unnamed: ?\d+", fold(name)) is not None
+
+
+def numbers_frames(name: str) -> bool:
+    """Say whether a first column may number the frames. Under a stacked header it has its header row's name."""
+    return is_row_index(name) or fold(name) == "coords"
 
 
 def axis_names(dimension: int) -> list[str]:

@@ -21,6 +21,8 @@ _SMOOTHER = 3
 """Another reading is preferred if its steps are this many times shorter. Chance gives ratios near 1."""
 _LEAP = 10
 """A step is a leap if it is this many times as fast as the usual ones."""
+_LEAP_BELOW_ZERO = 2
+"""Less suffices for a step to the only negative point of a table, as pixels are never negative."""
 _FEWEST_ROWS = 3
 """So many ids that count up, one to a row, are taken for row numbers."""
 _MANY_ROWS = 10
@@ -93,17 +95,23 @@ def check_ids(header: Header, roles: Roles, rows: Rows, agent: Indices, time: Ar
 
 def check_row_ids(header: Header, column: int, ids: np.ndarray, time: Array) -> None:
     """Refuse an id that makes an agent of every row, unless the table is one snapshot."""
-    if len(ids) < len(time) or header.is_chosen(column) or column >= len(header.written or header.names):
+    confirmed = header.is_chosen(column) and isinstance(header.columns, dict)
+    if len(ids) < len(time) or confirmed or np.ptp(time) == 0:
         return
     counting = len(ids) >= _FEWEST_ROWS and ids.dtype.kind == "i" and ids[-1] - ids[0] == len(ids) - 1
     vague = meaning(header.names[column]).rank == LAST_RANK
-    if np.ptp(time) > 0 and (counting or vague or len(ids) >= _MANY_ROWS):
-        times = len(np.unique(time))
-        raise header.error(
-            f"{header.names[column]!r} differs in every row, which makes {len(ids)} ids at {times} distinct times "
-            f"({8 * len(ids) * times / 2**30:.2g} GB for each axis), none of which moves. Pass "
-            f"{header.advice({column: 'row'})} if it numbers the rows, or {header.advice({column: 'id'})} to confirm."
-        )
+    if not (counting or vague or len(ids) >= _MANY_ROWS):
+        return
+    times = len(np.unique(time))
+    gigabytes = 8 * len(ids) * times / 2**30
+    size = f" and {gigabytes:.2g} GB for each axis" if gigabytes > 1 else ""
+    message = (
+        f"{header.names[column]!r} differs in every row, which makes {len(ids)} ids at {times} distinct times{size}, "
+        f"and no agent moves. Pass {header.advice({column: 'row'})} if it numbers the rows"
+    )
+    if not header.is_chosen(column):
+        raise header.error(f"{message}, or {header.advice({column: 'id'})} to confirm.")
+    warn_accuracy(f"{header.source.name}: {message}.")
 
 
 def check_placeholders(
@@ -117,14 +125,17 @@ def check_placeholders(
         hits = diagonal[np.isclose(axes[0][diagonal], mark * size, rtol=1e-12, atol=0)]
         if not len(hits):
             continue
-        rows = np.flatnonzero(np.isin(agent, agent[hits[:_QUERIED_AGENTS]]) & ~np.isnan(axes[0]))[:_SAMPLE_ROWS]
+        rows = np.arange(max(hits[0] - _SAMPLE_ROWS // 2, 0), min(hits[0] + _SAMPLE_ROWS // 2, len(agent)))
+        rows = rows[~np.isnan(axes[0][rows])]
         motion = Motion.of(agent, time, axes[:2], rows)
         at_mark = np.isin(rows, hits)
         _, _, ordinary = _speeds(Motion(*(part[~at_mark] for part in motion)))
         start, end, speeds = _speeds(motion)
         if not ordinary.any():
             continue
-        leaps = speeds > _LEAP * np.quantile(ordinary[ordinary > 0], 0.75)
+        # The upper quartile, as an animal that mostly rests has a median speed near zero.
+        only_negative = mark < 0 and (motion.points[~at_mark] >= 0).all()
+        leaps = speeds > (_LEAP_BELOW_ZERO if only_negative else _LEAP) * np.quantile(ordinary[ordinary > 0], 0.75)
         arrives = (leaps & at_mark[end]).any()
         leaves = (leaps & at_mark[start]).any()
         # Many real tracks start or end at the origin.
@@ -151,8 +162,7 @@ def _labels(rows: Rows, column: int, sample: Indices) -> Indices | None:
     values = rows.words[column].codes[sample] if column in rows.words else rows.numbers[column][sample]
     if (values != np.round(values))[~np.isnan(values)].any():
         return None
-    labels = np.unique(values, return_inverse=True, equal_nan=False)[1]
-    return labels
+    return np.unique(values, return_inverse=True, equal_nan=False)[1]
 
 
 def _may_name_agents(name: str) -> bool:
@@ -206,7 +216,7 @@ def _warn_if_exchanged(header: Header, column: int, motion: Motion) -> None:
         spacing = np.partition(np.linalg.norm(points - motion.points[before], axis=2), 1, axis=1)[:, 1]
         distances = np.linalg.norm(points - motion.points[after], axis=2)
         followed = _SMOOTHER * distances.min(axis=1) < spacing
-        if followed.mean() > 0.5:
+        if 2 * followed.sum() > len(followed):
             coherent += 1
             same_id = motion.agent[queried, None] == motion.agent[after]
             own_step = np.where(same_id, distances, 0).max(axis=1)

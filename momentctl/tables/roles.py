@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from momentctl.core.errors import InputError
 from momentctl.tables.cells import counts_rows, is_numeric
 from momentctl.tables.clock import is_clock
 from momentctl.tables.header import Header
-from momentctl.tables.names import is_row_index, meaning
+from momentctl.tables.names import PLACE, fold, is_row_index, meaning, numbers_frames, words_and_unit
 from momentctl.tables.wide import labelled_axes
 
 # The roles that give the first, the second and an optional third axis, the most direct first.
@@ -19,6 +20,8 @@ _AXIS_SETS = (
     ("cx", "cy", "cz"),
 )
 _BOX = ("left", "top", "width", "height")
+_MOST_CHOICES = 3
+"""A refusal spells out no more alternatives than this."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,9 @@ def find_roles(header: Header, has_fps: bool) -> Roles:
     axes = _find_axes(header, box)
     time, frames = _find_time(header, has_fps)
     dates = [k for k in _best(header, "date") if k != time and not frames]
+    # A collar may log the date and the time in several zones, and the two must be of one.
+    twin = fold(header.names[time]).replace("time", "date")
+    dates = [k for k in having(header, "date") if dates and fold(header.names[k]) == twin and k != time] or dates
     agent = _only(header, "id")
     if agent is None and meaning(header.names[axes[0]]).role == "numbered":
         raise header.error(
@@ -80,14 +86,24 @@ def _only(header: Header, role: str) -> int | None:
     rivals = _best(header, role)
     if len(rivals) > 1:
         names = [header.names[k] for k in rivals]
-        choices = [header.advice({k: role if k == kept else "other" for k in rivals}) for kept in rivals[:3]]
+        if role == "id":  # Offer a track's id before a bare id, and one that differs in every row only if all do.
+            recurring = [k for k in rivals if len(set(header.cells(k))) < len(header.cells(k))]
+            offered = sorted(recurring or rivals, key=lambda k: header.names[k].lower() == "id")
+        else:
+            offered = rivals
+        choices = [
+            header.advice({k: role if k == kept else "other" for k in rivals}) for kept in offered[:_MOST_CHOICES]
+        ]
         raise header.error(f"each of the columns {names} could be the {role}. Pass {' or '.join(choices)}.")
     return rivals[0] if rivals else None
 
 
 def _is_r_index(header: Header, column: int) -> bool:
     """Say whether a column is the X that R makes of row numbers when it reads a table that it wrote."""
-    return header.names[column] == "X" and not header.is_given(column) and counts_rows(header.cells(column))
+    cells = header.cells(column)
+    if column != 0 or header.names[0] != "X" or header.is_given(0) or not all(map(str.isdecimal, cells)):
+        return False
+    return all(int(earlier) < int(later) for earlier, later in pairwise(cells))  # A subset skips some numbers.
 
 
 def _find_time(header: Header, has_fps: bool) -> tuple[int, bool]:
@@ -103,6 +119,8 @@ def _find_time(header: Header, has_fps: bool) -> tuple[int, bool]:
         )
     elif timed:
         time = _only(header, "time")
+    elif has_fps and numbers_frames(header.names[0]) and not having(header, "id"):
+        return 0, True
     else:  # Without a usual name, a column of dates or clock times still speaks for itself.
         clocks = [k for k in range(len(header.names)) if any(map(is_clock, header.cells(k)[:1]))]
         dates = [k for k in having(header, "date") if k in clocks]
@@ -110,8 +128,9 @@ def _find_time(header: Header, has_fps: bool) -> tuple[int, bool]:
         time = clocks[0] if len(clocks) == 1 else None
     if time is None:
         raise header.error(
-            f"found no column for the time or the frame among {header.names}. "
-            "Pass columns={'its name': 'time'}, or columns={'its name': 'frame'} with fps=."
+            f"found no column for the time or the frame among {header.written or header.names}. "
+            "Pass columns={'its name': 'time'}, or columns={'its name': 'frame'} with fps=. "
+            "If each row is a frame, pass pandas.read_csv(path) with fps=."
         )
     return time, meaning(header.names[time]).role == "frame"
 
@@ -129,6 +148,8 @@ def _find_axes(header: Header, box: list[int]) -> list[int]:
         return [x]
     if x is None and box:
         return box
+    if x is None and (named := _named_positions(header)):
+        return named
     numbered = having(header, "numbered")
     if x is not None or not numbered or any("y" in axes for axes in labelled_axes(header.names).values()):
         raise _no_axes(header, "x" if x is None else "y")
@@ -139,6 +160,17 @@ def _find_axes(header: Header, box: list[int]) -> list[int]:
     return [columns_by_number[number] for number in sorted(columns_by_number)]
 
 
+def _named_positions(header: Header) -> list[int]:
+    """Return the axes with names such as pose.position.x, if the table has exactly one such set."""
+    sets = [
+        [axes[axis] for axis in "xyz" if axis in axes]
+        for axes in labelled_axes(header.names).values()
+        if {"x", "y"} <= set(axes)
+        and any(re.fullmatch(PLACE, word) for word in words_and_unit(header.names[axes["x"]])[0])
+    ]
+    return sets[0] if len(sets) == 1 else []
+
+
 def _check_lone_x(header: Header, x: int) -> None:
     """Refuse to read tracks on a line from a table that seems to hold a second axis under another name."""
     if header.is_chosen(x) and (x >= len(header.written) or meaning(header.written[x]).role == "x"):
@@ -146,7 +178,7 @@ def _check_lone_x(header: Header, x: int) -> None:
     unexplained = [k for k, name in enumerate(header.names) if not meaning(name).role and not header.is_given(k)]
     numeric = [k for k in unexplained if any(map(is_numeric, header.cells(k)))]
     cells = header.cells(x)
-    if len(numeric) > 1 and len(cells) > 1 and counts_rows(cells):
+    if len(numeric) > 1 and len(cells) > 1 and (counts_rows(cells) or _is_r_index(header, x)):
         raise header.error(
             f"{header.names[x]!r} only counts the rows, so it is hardly a position. Name the coordinates, as in "
             f"{header.advice({x: 'row', numeric[0]: 'x', numeric[1]: 'y'})}, "
@@ -164,7 +196,7 @@ def _check_lone_x(header: Header, x: int) -> None:
 def _no_axes(header: Header, axis: str) -> InputError:
     """Return the error for coordinates that were not found. Its advice names both axes, so that y is not lost."""
     pairs = [axes for axes in labelled_axes(header.names).values() if {"x", "y"} <= set(axes)]
-    choices = [header.advice({k: role for role, k in axes.items()}) for axes in pairs[:3]]
+    choices = [header.advice({k: role for role, k in axes.items()}) for axes in pairs[:_MOST_CHOICES]]
     advice = " or ".join(choices) or "columns={'one name': 'x', 'another': 'y'}, or 'lon' and 'lat' for degrees"
     message = f"found no column for {axis} among {header.names}. Name every coordinate, as in {advice}."
     if len(pairs) > 1 and (ids := having(header, "id")):

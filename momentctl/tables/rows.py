@@ -21,6 +21,7 @@ BLOCK_BYTES = 2**23
 """The text that pandas gets at once. It bounds the parser's memory and the work of finding a bad line."""
 
 _SKIPPED = re.compile(rb"\n(?:" + COMMENT.encode() + rb"[^\n]*|[ \t]+(?=\n))")
+_FILLER = rb'[ \t,;|"]'
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789E", b"000000000e")
 _EXACT_DIGITS = 15
 """Before pandas 3.1 the default conversion is exact only up to this many digits, without an exponent."""
@@ -66,10 +67,14 @@ class Parser:
 
     def _without_headers(self, text: bytes) -> bytes:
         """Return `text` with the lines emptied that repeat the header, as they do in joined files."""
-        for line in map(str.encode, self.layout.preamble):
+        for line in self.layout.preamble:
+            words = list(filter(None, re.split(_FILLER, line.encode().lower())))
+            longest = max(words, key=len)
             # The search for single bytes is by far the fastest, and rules out most blocks.
-            if all(byte in text for byte in set(line)) and line in text:
-                text = re.sub(rb"(?m)^(?:%s)?%s$" % (codecs.BOM_UTF8, re.escape(line)), b"", text)
+            letters = (bytes([byte]) for byte in set(b"".join(words)))
+            if all(letter in text or letter.upper() in text for letter in letters) and longest in text.lower():
+                pattern = (_FILLER + b"+").join(map(re.escape, words))
+                text = re.sub(rb"(?im)^(?:%s)?%s*%s%s*$" % (codecs.BOM_UTF8, _FILLER, pattern, _FILLER), b"", text)
         return text
 
     def _read(self, text: bytes, lines: Indices, types: Types) -> tuple[Any, Indices]:

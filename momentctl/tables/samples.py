@@ -85,7 +85,7 @@ def read_samples(table: Table, options: Options) -> Samples:
 
 
 def _column_types(header: Header, roles: Roles, options: Options) -> Types:
-    textual = {k for k in (roles.id, roles.date) if k is not None}
+    textual = set() if roles.id is None else {roles.id}
     first_time = next(filter(None, header.cells(roles.time)), "")
     if not roles.frames and is_clock(first_time):
         textual.add(roles.time)

@@ -7,13 +7,14 @@ import numpy as np
 
 from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
-from momentctl.tables import clock, units
+from momentctl.tables import clock, packed_times, units
 from momentctl.tables.cells import to_integer
 from momentctl.tables.clock import DAY, INVALID, SECOND, Nanoseconds
 from momentctl.tables.columns import Rows, Words
 from momentctl.tables.header import Header
+from momentctl.tables.names import fold, meaning
 from momentctl.tables.options import Options
-from momentctl.tables.roles import Roles
+from momentctl.tables.roles import Roles, having
 
 _UNIX_SECONDS = (6e8, 4.1e9)
 """The Unix times of the years 1989 to 2099. Numbers that lie here after division by 1000ⁿ are taken for such."""
@@ -22,6 +23,8 @@ _MOST_SECONDS = 1e11
 """No clock has counted this many seconds, which are three thousand years."""
 _MOST_DAYS = 10**5
 """About as many days as 64 bits hold in nanoseconds."""
+_LONGEST_PAUSE = 3600 * SECOND
+"""If one order of day and month gives a recording without a longer pause, the other's month-long pause is false."""
 
 
 class Times(NamedTuple):
@@ -50,16 +53,26 @@ def read_times(header: Header, roles: Roles, rows: Rows, options: Options, notes
     comments = header.notes + rows.notes
     if roles.frames:
         return _same("seconds", numbers / float(options.fps or units.frame_rate(header, comments, numbers)))
+    if meaning(header.names[roles.time]).unit == "serial":
+        return _same("dates", packed_times.from_serial_dates(numbers))
+    if meaning(header.names[roles.time]).unit == "hhmmss":
+        return _times_of_day(header, roles, rows, packed_times.from_hhmmss(numbers), options, notes)
     size = units.time_size(header, comments, roles.time)
+    if size is None:
+        packed_times.check_serial_dates(header, roles.time, numbers)
+    if size is None and roles.date is not None:
+        packed_times.check_hhmmss(header, roles.time, numbers)
     if size is None and np.abs(numbers).max() > _MOST_SECONDS:
         return _unix_times(header, roles.time, numbers, notes)
     seconds = units.scaled(numbers, size or 1.0)
+    if fold(header.names[roles.time]) in ("sec", "secs"):  # ROS splits a time into two integers.
+        seconds = seconds + sum(rows.numbers.get(k, 0) / SECOND for k in having(header, "nanoseconds"))
     if roles.date is not None and _date_matters(header, roles, rows, seconds):
         return _after_date(header, roles.date, rows, np.round(seconds * float(SECOND)).astype(np.int64), options)
     return _same("seconds", seconds)
 
 
-def common_seconds(tables: list[Times], name: str) -> Array:
+def common_seconds(tables: list[Times], name: str, notes: list[str]) -> Array:
     """Return the times of all rows of `tables` in seconds, on one clock."""
     kinds = {times.kind for times in tables}
     if len(kinds) > 1:
@@ -73,12 +86,16 @@ def common_seconds(tables: list[Times], name: str) -> Array:
             readings.append(stamps - stamps.min())
     if not readings:
         raise InputError(f"{name} put the day and the month in different orders. Read them one by one.")
-    if not np.array_equal(readings[0], readings[-1]):
-        raise InputError(
-            f"{name}: the dates last {readings[0].max() / DAY:.3g} days if the day comes first, and "
-            f"{readings[1].max() / DAY:.3g} if the month does. Pass dayfirst=True or dayfirst=False."
-        )
-    return readings[0] / SECOND
+    if np.array_equal(readings[0], readings[-1]):
+        return readings[0] / SECOND
+    for stamps, first in zip(readings, ("day", "month"), strict=True):
+        if np.diff(np.sort(stamps)).max() <= _LONGEST_PAUSE:
+            notes.append(f"dates read with the {first} first, by which the times run on over midnight")
+            return stamps / SECOND
+    raise InputError(
+        f"{name}: the dates span {readings[0].max() / DAY:.3g} days if the day comes first, and "
+        f"{readings[1].max() / DAY:.3g} if the month does. Pass dayfirst=True or dayfirst=False."
+    )
 
 
 def _same(kind: str, values: Array) -> Times:
@@ -87,9 +104,12 @@ def _same(kind: str, values: Array) -> Times:
 
 def _check_valid(header: Header, rows: Rows, column: int, invalid: Array) -> None:
     if invalid.any():
+        remedy = "Write one like the others, or remove the line."
+        if meaning(header.names[column]).role == "date":
+            remedy += f" If the column holds no dates, pass {header.advice({column: 'other'})}."
         raise header.source.error(
             rows.lines[invalid.argmax()],
-            f"{header.names[column]!r} is empty or no valid time. Write one like the others, or remove the line.",
+            f"{header.names[column]!r} is empty or no valid time. {remedy}",
         )
 
 
@@ -116,7 +136,13 @@ def _clock_times(header: Header, roles: Roles, rows: Rows, options: Options, not
         cells = ["0:" + cell.strip().zfill(5) for cell in cells] if unit == "mm:ss" else cells
     stamps = clock.nanoseconds(cells, dayfirst=True, dated=False)[codes]
     _check_valid(header, rows, roles.time, stamps == INVALID)
-    if roles.date is not None and _has_dates(rows.words[roles.date]):
+    return _times_of_day(header, roles, rows, stamps, options, notes)
+
+
+def _times_of_day(
+    header: Header, roles: Roles, rows: Rows, stamps: Nanoseconds, options: Options, notes: list[str]
+) -> Times:
+    if roles.date is not None and _has_dates(rows.texts(roles.date)):
         return _after_date(header, roles.date, rows, stamps, options)
     # A recording that starts late in the day and goes on early, with over half a day between, crossed midnight.
     early = stamps < stamps[0] - DAY // 2
@@ -131,15 +157,16 @@ def _date_matters(header: Header, roles: Roles, rows: Rows, time: Array) -> bool
     assert roles.date is not None
     if header.is_chosen(roles.date) and isinstance(header.columns, dict):
         return True
-    codes = rows.words[roles.date].codes
+    codes = rows.texts(roles.date).codes
     days = np.unique(codes)
-    if len(days) == 1:
-        return False
+    agent = np.zeros_like(codes) if roles.id is None else rows.words[roles.id].codes
+    if len(np.unique(agent * (int(days.max()) + 1) + codes.astype(np.int64))) == len(np.unique(agent)):
+        return False  # Each agent has one date, which is then a label of its trial.
     starts = np.full(days.max() + 1, np.inf)
     ends = np.full(days.max() + 1, -np.inf)
     np.minimum.at(starts, codes, time)
     np.maximum.at(ends, codes, time)
-    # Codes number the dates as they first appear, so a time that runs on has each start after the last end.
+    # Codes number the dates by value or as they first appear, so a time that runs on starts after each end.
     runs_on = (starts[days[1:]] > ends[days[:-1]]).all()
     if runs_on or time.min() > _UNIX_SECONDS[0]:
         return False
@@ -153,7 +180,13 @@ def _date_matters(header: Header, roles: Roles, rows: Rows, time: Array) -> bool
 
 
 def _after_date(header: Header, column: int, rows: Rows, since_midnight: Nanoseconds, options: Options) -> Times:
-    dates = _spelled_dates(rows.words[column])
+    dates = _spelled_dates(rows.texts(column))
+    calendar = [*having(header, "year")[:1], *having(header, "month")[:1], column]
+    if len(calendar) == 3 and column in rows.numbers:  # The year, the month and the day have a column each.
+        parts = [rows.texts(k) for k in calendar]
+        distinct, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+        cells = ["-".join(part.cells[k] for part, k in zip(parts, date, strict=True)) for date in distinct.T]
+        dates = Words(codes.ravel(), cells)
     days = [to_integer(cell, ".") for cell in dates.cells]
     if days[dates.codes[0]] is not None:  # Days that are only numbered, as a spreadsheet's are.
         midnights = np.array([INVALID if day is None or abs(day) > _MOST_DAYS else day * DAY for day in days])[

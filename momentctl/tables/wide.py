@@ -8,7 +8,7 @@ import numpy as np
 
 from momentctl.tables.columns import Rows, Types, Words
 from momentctl.tables.header import Header
-from momentctl.tables.names import LAST_RANK, PLACE, UNITS, fold, meaning
+from momentctl.tables.names import LAST_RANK, PLACE, UNITS, fold, meaning, numbers_frames
 
 _AXIS = re.compile(
     r"(?<![^\W\d_])(?i:[xyz]|lon|long|lng|longitude|lat|latitude|easting|northing)(?![^\W\d_])|(?<=[a-z])[XYZ](?![a-z])"
@@ -81,7 +81,7 @@ class SideBySide:
             cells: list[str] = []
             codes = []
             for k in columns:
-                own = rows.words[k] if k in rows.words else _as_words(rows.numbers[k])
+                own = rows.texts(k)
                 codes.append(own.codes + len(cells))
                 cells += own.cells
             words[column] = Words(np.concatenate(codes), cells)
@@ -123,7 +123,7 @@ def find_side_by_side(header: Header) -> SideBySide | None:
     for columns in fields.values():
         for k in columns[1:]:
             stacked[k] = ""  # A column without a name is left out.
-    if not any(meaning(name).role in ("time", "frame", "date") for name in stacked) and _is_index(names[0]):
+    if not any(meaning(name).role in ("time", "frame", "date") for name in stacked) and numbers_frames(names[0]):
         stacked[0] = "frame"
     return SideBySide(replace(header, names=[*stacked, "id"]), [label or "0" for label in groups], fields)
 
@@ -161,13 +161,3 @@ def _further_fields(names: list[str], labels: list[str]) -> dict[str, list[int]]
             elif end in known:
                 found.setdefault(start, {})[end] = k
     return {field: [own[label] for label in labels] for field, own in found.items() if len(own) == len(labels)}
-
-
-def _is_index(name: str) -> bool:
-    """Say whether a first column numbers the rows. Under a stacked header, its name is that of the header row."""
-    return re.fullmatch(r"|#|index|coords|unnamed: ?0", fold(name)) is not None
-
-
-def _as_words(numbers: np.ndarray) -> Words:
-    values, codes = np.unique(numbers, return_inverse=True)
-    return Words(codes, ["" if np.isnan(value) else str(value) for value in values.tolist()])

@@ -57,6 +57,24 @@ READ = {
     "Time,X,Y,X,Y,X,Y,X,Y\n" + re.sub(r"(,\d+,\d+)", r",0,0\1", WIDE),
     "velocities too": "t,x1,y1,x2,y2,vel_x1,vel_y1,vx2,vy2\n" + WIDE.replace("\n", ",0,0,0,0\n"),
     "joined files": PLAIN.replace("\n1,2,", "\n\ufeffid,t,x,y\n1,2,"),
+    "joined files of other spelling": PLAIN.replace("\n1,2,", '\n"ID", "T", "X", "Y"\n1,2,'),
+    "ROS": table(
+        "id,sec,nanosec,pose.position.x,pose.position.y,twist.linear.x,twist.linear.y",
+        "{i},{s},{f},{x},{y},0,0",
+        s=[0, 0, 0, 0, 2, 2],
+        f=[0, 0, 10**9, 10**9, 0, 0],
+    ),
+    "calendar columns": table(
+        "id,year,month,day,time,x,y",
+        "{i},2024,{s},{x},{y}",
+        s=np.repeat(["1,31,23:59:59", "2,1,0:00:00", "2,1,0:00:01"], 2),
+    ),
+    "two zones": table(
+        "id,LMT_Date,LMT_Time,UTC_Date,UTC_Time,x,y",
+        "{i},1.2.2024,1:00:00,{s},{x},{y}",
+        s=np.repeat(["31.1.2024,23:59:59", "1.2.2024,0:00:00", "1.2.2024,0:00:01"], 2),
+    ),
+    "days as labels": table("id,day,t,x,y", "{i},{i},{t},{x},{y}"),
     "many empty cells at the end": PLAIN.replace("0\n", "0,,,\n"),
     "a detection without an id": PLAIN + ",1,5,5\n",
     "boxes": table("id,t,bb_left,bb_top,bb_width,bb_height,x,y", "{i},{t},{x},{y},0,0,-1,-1"),
@@ -77,7 +95,7 @@ REFUSED = {
     "better id of any name": (table("id,t,x,y,fixed", "{d},{t},{x},{y},{i}", d=SHUFFLED), "leap between frames"),
     "row number as id": (table("id,t,x,y,bird", "{n},{t},{x},{y},b{i}"), "differs in every row"),
     "unknown name for the id": (table("bird,t,x,y", "b{i},{t},{x},{y}"), "no column for the agents' ids"),
-    "two ids": (table("id,track_id,t,x,y", "{i},{n},{t},{x},{y}"), "could be the id"),
+    "two ids": (table("id,track_id,t,x,y", "{n},{i},{t},{x},{y}"), "could be the id"),
     "unknown axes": (table("id,t,x_est,y_est", "{i},{t},{x},{y}"), "no column for x"),
     "row number as x": (table("X,id,t,e,n", "{n},{i},{t},{x},{y}"), "only counts the rows"),
     "lone x": (table("id,t,x,y_smooth", "{i},{t},{x},{y}"), "no column for y"),
@@ -91,6 +109,15 @@ REFUSED = {
         ),
         "does not run on",
     ),
+    "a spreadsheet's dates": (
+        table("id,time,x,y", "{i},{s:.9f},{x},{y}", s=45000.5 + np.repeat([0, 1, 2], 2) / 86400),
+        "serial dates",
+    ),
+    "no colons": (
+        table("id,date,time,x,y", "{i},2024-05-01,{s},{x},{y}", s=np.repeat([95959, 100000, 100001], 2)),
+        "without colons",
+    ),
+    "row numbers of a subset": (table("X,id,t,e,n", "{n}0,{i},{t},{x},{y}"), "only counts the rows"),
     "rate of the annotations": (table("# sampled at 1 Hz\nid frame x y", "{i} {t}0 {x} {y}"), "step by 10"),
     "no header": (table("", "{t} {i} {x} {y}"), "ETH, UCY and MOT"),
 }
@@ -140,6 +167,10 @@ def test_one_agent_may_have_further_columns(read, first):
     assert_array_equal(read(ALONE.format(f"{first},t,x,y")).positions, POSITIONS[:1])
 
 
+def test_the_row_index_of_one_agent_counts_frames_if_nothing_else_does(read):
+    assert read("bodyparts,nose,nose\ncoords,x,y\n0,1,2\n1,2,2\n", fps=4).time.tolist() == [0, 0.25]
+
+
 @pytest.mark.parametrize("first", ["id", "event-id"])
 def test_an_id_for_every_row_is_refused(read, first):
     with pytest.raises(InputError, match="differs in every row") as refusal:
@@ -164,6 +195,8 @@ def test_a_stacked_header_gives_ids_frames_and_each_agents_own_columns(read):
         ("2023/12/31", "2024/1/1"),
         ("20231231", "20240101"),
         ("31.12.2023", "1.1.2024"),
+        ("01/05/2024", "02/05/2024"),
+        ("05/01/2024", "05/02/2024"),
         ("12/31/23", "1/1/24"),
         ("31/12/2023", "01/01/2024"),
         ("31-Dec-2023", "01-JAN-2024"),

@@ -118,6 +118,14 @@ class ClosedMoments(Immutable, ABC):
         """Reduce the `moments` `(M,)` of `kernels.orthonormal`."""
         raise InputError(f"{type(self).__name__} cannot start from moments alone. Pass agents=.")
 
+    def from_sample(self, agents: Array) -> Reduced:
+        """Reduce `agents` of equal weight. A closure overrides this if it can save the pass over the weights."""
+        return self.from_agents(agents, np.full(len(agents), 1 / len(agents)))
+
+    def compile_reduction(self) -> bool:
+        """Make reducing agents run as C from now on, and return whether it does. That pays for a controller."""
+        return False
+
     def _linearize(self, parts: Parts) -> tuple[Any, ...] | None:
         """Return the rate and its Jacobians, if the closure has faster ones than CasADi would derive.
 

@@ -109,7 +109,10 @@ class MomentSystem(ClosedMoments):
     ) -> Reduced:
         """Reduce `agents`, whose shape is checked already but which may have left the domain, or `moments`."""
         if agents is not None and moments is None:
-            return self.from_agents(self.kernels.domain.wrap(agents), as_weights(weights, len(agents)))
+            agents = self.kernels.domain.wrap(agents)
+            if weights is None:
+                return self.from_sample(agents)
+            return self.from_agents(agents, as_weights(weights, len(agents)))
         if agents is not None or moments is None or weights is not None:
             raise InputError(
                 "exactly one of agents (with optional weights) and moments is needed, got "

@@ -10,11 +10,17 @@ from momentctl.core.checks import Array, as_instance
 from momentctl.core.errors import SolverError
 from momentctl.core.grids import tensor_points
 from momentctl.kernels import Kernels
+from momentctl.kernels.base import MAX_GRID_DIMENSION
 
 EXACT = 1e-8
 """A distance between orthonormal moments that counts as none."""
 
 _ROUNDS = 80
+# The points on each axis of the grid of candidates, by the number of axes: from 200 to about 14,000 in all.
+_FEWEST_ON_AXIS = (200, 32, 12, 7)
+_MOST_ON_AXIS = (4000, 100, 24, 10)
+_SCATTERED_POINTS = 2000
+_FIRST_ROUND_POINTS = 300
 
 
 class Atoms(NamedTuple):
@@ -41,18 +47,25 @@ def moment_gap(kernels: Kernels, moments: ArrayLike) -> float:
     return max(0.0, nearest_atoms(kernels.orthonormal, target, max(blur, EXACT)).gap - blur)
 
 
-def nearest_atoms(basis: Kernels, target: Array, enough: float = EXACT) -> Atoms:
+def nearest_atoms(basis: Kernels, target: Array, enough: float = EXACT, hints: Array | None = None) -> Atoms:
     """Return the point masses whose moments in `basis` are nearest to `target` `(M,)`, or within `enough`.
 
     Each round weighs the candidates anew, and then adds the points that promise the most: the best of a
-    grid, and the best at several distances from each atom.
+    grid, and the best at several distances from each atom. `hints` `(P, d)` join the grid, and resolve a
+    crowd that is smaller than its cells.
     """
-    box, d = basis.domain, basis.domain.dimension
-    count = max((200, 32, 12, 7)[d - 1], min(2 * basis.resolution, (4000, 100, 24, 10)[d - 1]))
-    grid = box.center + box.half_widths * tensor_points([np.sin(np.linspace(-np.pi / 2, np.pi / 2, count))] * d)
+    box = basis.domain
+    d = box.dimension
+    grid, count = _candidates(basis)
+    if hints is not None:
+        grid = np.vstack([grid, hints])
     on_grid = basis(grid)
     steps = np.pi / count * box.half_widths * np.vstack([np.eye(d), -np.eye(d)])
-    points, values, reach = grid, on_grid, 1.0
+    # Hints crowd together, and least squares on so many nearly equal columns is slow. Later rounds see them all.
+    stride = 1 if hints is None else max(1, len(grid) // _FIRST_ROUND_POINTS)
+    points = grid[::stride]
+    values = on_grid[::stride]
+    reach = 1.0
     for _ in range(_ROUNDS):
         weights = nearest_weights(values, target)
         points, values, weights = points[weights > 0], values[weights > 0], weights[weights > 0]
@@ -68,6 +81,17 @@ def nearest_atoms(basis: Kernels, target: Array, enough: float = EXACT) -> Atoms
             break
         reach = reach / 2 if reach > 1e-3 else 0.7
     return atoms
+
+
+def _candidates(basis: Kernels) -> tuple[Array, int]:
+    """Return points that cover the domain, most densely near its edge, and about how many stand on each axis."""
+    box = basis.domain
+    d = box.dimension
+    if d > MAX_GRID_DIMENSION:
+        angles = np.random.default_rng(0).uniform(-np.pi / 2, np.pi / 2, (_SCATTERED_POINTS, d))
+        return box.center + box.half_widths * np.sin(angles), _FEWEST_ON_AXIS[-1]
+    count = max(_FEWEST_ON_AXIS[d - 1], min(2 * basis.resolution, _MOST_ON_AXIS[d - 1]))
+    return box.center + box.half_widths * tensor_points([np.sin(np.linspace(-np.pi / 2, np.pi / 2, count))] * d), count
 
 
 def nearest_weights(values: Array, target: Array) -> Array:

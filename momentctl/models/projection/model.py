@@ -213,6 +213,12 @@ class ProjectedModel(MomentModel):
     def from_agents(self, agents: Array, weights: Array) -> Reduced:
         return Reduced(self.kernels.orthonormal.weighted_sum(agents, weights), np.zeros(0))
 
+    def from_sample(self, agents: Array) -> Reduced:
+        return Reduced(self.kernels.orthonormal.weighted_sum(agents), np.zeros(0))
+
+    def compile_reduction(self) -> bool:
+        return self.kernels.orthonormal.compile()
+
     def from_moments(self, moments: Array, project: bool) -> Reduced:
         return Reduced(moments, np.zeros(0))
 

@@ -94,6 +94,12 @@ class QuadratureModel(MomentModel):
     def from_agents(self, agents: Array, weights: Array) -> Reduced:
         return self._padded(*self._finder.from_agents(agents, weights))
 
+    def from_sample(self, agents: Array) -> Reduced:
+        return self._padded(*self._finder.from_agents(agents, None))
+
+    def compile_reduction(self) -> bool:
+        return self._finder.compile()
+
     def from_moments(self, moments: Array, project: bool) -> Reduced:
         return self._padded(*self._finder.from_moments(moments, project))
 

@@ -1,186 +1,239 @@
-"""Find a few weighted nodes with given moments.
+"""Find a few weighted nodes that share the moments of many agents.
 
-Cluster centres follow the population's shape, and a Newton iteration then moves them and their
-weights as little as it can to match the moments. Where that fails, Carathéodory's theorem supplies nodes
-among the agents themselves.
+Cluster centres follow the population's shape, and a Newton iteration then moves them and their weights as
+little as it can to match the moments. Where that fails, Carathéodory's theorem supplies nodes among the agents
+themselves. Every stage has a fixed most number of steps, and only a few passes read all the agents.
 """
 
-from collections.abc import Callable
-from operator import attrgetter
+from functools import cached_property, partial
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
-from scipy.linalg import lapack
 
+from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
-from momentctl.core.domains import Box
-from momentctl.core.errors import InputError
-from momentctl.core.evaluator import Evaluator
-from momentctl.core.graph import Graph
-from momentctl.core.grids import even_grid
 from momentctl.core.immutable import Immutable
-from momentctl.kernels import Centroid, Covariance, Fourier, Kernels, Legendre
+from momentctl.core.regions import Box
+from momentctl.kernels import Fourier, Kernels, Legendre
 from momentctl.kernels.products import ProductKernels
-from momentctl.models.quadrature.clouds import caratheodory, cluster, nonnegative_fit, round_cloud, tilted_weights
+from momentctl.models.quadrature.clouds import Indices, caratheodory, cluster, thinned
+from momentctl.models.quadrature.inversion import POSSIBLE, Inversion
+from momentctl.models.quadrature.kinds import Kinds, find_kinds, share_out
+from momentctl.models.quadrature.matching import MATCHED, Frame, Matcher, Matching, Nodes, compiled_matcher
+from momentctl.models.quadrature.space import Mask, Space
 
-MATCHED = 1e-9
-POSSIBLE = 2e-5
+__all__ = ["POSSIBLE", "NodeFinder", "Nodes"]
+
+# This many agents give the crowd's frame and clusters to about 1%. Its moments always come from all of them.
+_SAMPLE = 2**14
+# In the crowd's own frame, the polynomials are orthonormal within this many standard deviations, and the frame
+# is widened until the farthest agent lies just beyond.
+_POLYNOMIAL_REACH = 2.5
+_FARTHEST = 3.0
+# Nodes that keep less than this share of the crowd's variance in some direction are too few to span it.
+_SPANNED = 1e-2
+# A node has 1 + d free numbers. Nodes too few for all moments fit them in least squares, which predicts better
+# than matching a lower degree exactly. Degrees beyond this many moments add cost alone, and are left out.
+_FITTED_PER_NUMBER = 3
+_FEWEST_FITTED = 64
 
 
-class Nodes(NamedTuple):
-    """Points `(n, d)`, positive weights `(n,)` that sum to 1, and the relative error of their moments."""
+class _Crowd(NamedTuple):
+    """Agents and their weights, or `None` for equal ones; a sample of them; and what nodes for them must match."""
 
-    points: Array
-    weights: Array
-    mismatch: float
+    agents: Array
+    weights: Array | None
+    sample: Array
+    sample_weights: Array
+    covariance: Array
+    matching: Matching
 
 
 class NodeFinder(Immutable):
-    """Finds at most `count` nodes for the moments of `kernels`."""
+    """Finds at most `count` nodes zₐ and weights wₐ > 0 with Σ wₐφ(zₐ) = m, for the `kernels` φ.
 
-    def __init__(self, kernels: Kernels, count: int) -> None:
-        self.domain, self.count, self.basis = kernels.domain, count, kernels.orthonormal
-        d = self.domain.dimension
-        self._global = _with_slopes(self.basis.graph, count)
+    Given the `swarm`, it keeps nodes out of the walls, and the values of discrete traits exact.
+
+    Example:
+        >>> import numpy as np
+        >>> import momentctl as mc
+        >>> line = mc.Box(-1, 1)
+        >>> agents = np.linspace(-1, 1, 2001)[:, None]
+        >>> nodes = NodeFinder(mc.Legendre(line, 3), 2).from_agents(agents, None)
+        >>> np.sort(nodes.points[:, 0]).round(2)  # Gauss's rule, at ±1/√3
+        array([-0.58,  0.58])
+    """
+
+    def __init__(self, kernels: Kernels, count: int, swarm: Swarm | None = None) -> None:
+        self.kernels = kernels
+        self.count = count
+        self.space = Space(kernels, swarm)
         # Polynomials span the same space in any affine coordinates, so they are taken in the crowd's own,
         # where a crowd of any size is resolved.
-        local = None
-        if isinstance(kernels, ProductKernels) and not isinstance(kernels, Fourier):
-            basis = Legendre(Box(np.full(d, -2.5), np.full(d, 2.5)), kernels.degree)
-            local = (basis, _with_slopes(basis.graph, count))
-        self._local = local
-        self._spread = self.basis.expand(Covariance().features(self.domain))[0]
+        self._local = isinstance(kernels, ProductKernels) and not isinstance(kernels, Fourier)
 
-    def from_agents(self, agents: Array, weights: Array) -> Nodes:
-        """Return nodes for `agents` `(N, d)` with `weights` `(N,)`, in time linear in N."""
-        if weights.min() <= 0:
-            agents, weights = agents[weights > 0], weights[weights > 0]
-        if len(agents) <= self.count:
-            return Nodes(agents, weights, 0.0)
-        center = weights @ agents
-        offsets = agents - center
-        root = self._root((offsets.T * weights) @ offsets)
-        points, shares = cluster(agents, weights, self.count)
-        basis, slopes = self._local or (self.basis, self._global)
-        origin, into, seen = np.zeros(len(center)), np.eye(len(center)), agents
-        if self._local:
-            origin, into = center, np.linalg.inv(root).T
-            into /= max(1, np.abs(offsets @ into).max() / 3)
-            seen = offsets @ into
-        target = basis.weighted_sum(seen, weights)
-        low, high = np.array([(axis.min(), axis.max()) for axis in agents.T]).T
-        bounds = self._open(np.minimum(self.domain.lower, low), np.maximum(self.domain.upper, high))
-        features = _features(slopes, origin, into, root)
-        nodes = _match(features, target, points, shares, root, bounds)
-        if nodes.mismatch > MATCHED and self.count >= basis.size:
-            chosen, shares = caratheodory(basis, seen, weights)
-            if len(chosen) <= self.count:
-                return _match(features, target, agents[chosen], shares, root, bounds)
-        return nodes if nodes.mismatch <= POSSIBLE else self._low_moments_first(nodes, center, root)
+    def compile(self) -> bool:
+        """Make `from_agents` run as C from now on, and return whether it does."""
+        return self._compiled is not None
+
+    def from_agents(self, agents: Array, weights: Array | None) -> Nodes:
+        """Return nodes for `agents` `(N, d)` with `weights` `(N,)`, or equal ones for `None`, in time linear in N."""
+        if weights is not None and weights.min() <= 0:
+            agents = agents[weights > 0]
+            weights = weights[weights > 0]
+        kinds = None if len(agents) <= self.count else find_kinds(agents, weights, self.space.traits, self.count)
+        if kinds is None:
+            nodes = self._find(agents, weights, self.count, np.ones(agents.shape[1], dtype=bool))
+        else:
+            nodes = self._find_by_kind(agents, weights, kinds)
+        return nodes._replace(points=self.space.box.wrap(nodes.points))
 
     def from_moments(self, moments: Array, project: bool) -> Nodes:
         """Return nodes for the `moments` `(M,)` of the orthonormal kernels, or refuse impossible ones."""
-        d, box = self.domain.dimension, self.domain
-        means = self._spread @ moments
-        center = np.clip(Centroid().combine(means[:d], box).full().ravel(), box.lower, box.upper)
-        root = self._root(means[d:].reshape(d, d) - np.outer(means[:d], means[:d]))
-        features, bounds = _features(self._global, 0 * center, np.eye(d), root), self._open(box.lower, box.upper)
+        return self._inversion(moments, project)
 
-        def attempt(points: Array, weights: Array) -> Nodes:
-            if len(points) > self.count:
-                points, weights = cluster(points, weights, self.count)
-            return _match(features, moments, np.clip(points, *bounds), weights, root, bounds)
+    @cached_property
+    def _inversion(self) -> Inversion:
+        return Inversion(self.kernels.orthonormal, self.count, self.space)
 
-        ball = round_cloud(8 * self.count, d)
-        best = attempt(center + ball @ root.T, np.full(len(ball), 1 / len(ball)))
-        if best.mismatch <= MATCHED:
-            return best
-        near = np.clip(box.wrap(center + 2 * round_cloud(1500, d) @ root.T), box.lower, box.upper)
-        best = min(best, attempt(near, tilted_weights(self.basis(near), moments)), key=attrgetter("mismatch"))
-        if best.mismatch <= MATCHED:
-            return best
-        candidates = np.vstack([near, even_grid(box, round(1500 ** (1 / d)))])
-        points, weights, gap = nonnegative_fit(self.basis, moments, candidates)
-        best = min(best, attempt(points, weights), key=attrgetter("mismatch"))
-        if min(gap, best.mismatch) > POSSIBLE and not project:
-            raise InputError(
-                f"moments must be those of a population on {box}, but {self._reason(moments, means)}; the nearest "
-                f"such moments differ by {gap:.2g}, relatively. Pass project=True to use those."
-            )
-        return best
+    @cached_property
+    def _basis(self) -> Kernels:
+        if not self._local:
+            return self.kernels.orthonormal
+        corner = np.full(self.space.box.dimension, _POLYNOMIAL_REACH)
+        return Legendre(Box(-corner, corner), self.kernels.degree)  # type: ignore[attr-defined]
 
-    def _reason(self, moments: Array, means: Array) -> str:
-        d, constant = self.domain.dimension, self.basis.constant
-        if constant is not None and abs(constant @ moments - 1) > POSSIBLE:
-            return f"their total mass is {constant @ moments:.6g} and not 1"
-        variance = np.linalg.eigvalsh(means[d:].reshape(d, d) - np.outer(means[:d], means[:d]))[0]
-        if variance < 0 and self.basis.span_error(Covariance()) < POSSIBLE:
-            return f"they give a negative variance, {variance:.3g}"
-        return "no non-negative distribution there has them"
+    @cached_property
+    def _compiled(self) -> Matcher | None:
+        return compiled_matcher(self._basis, self.count)
 
-    def _root(self, covariance: Array) -> Array:
-        """Return a square root of `covariance` that stays invertible for coincident or aligned agents."""
-        widths = self.domain.half_widths
-        values, vectors = np.linalg.eigh(covariance / np.outer(widths, widths))
-        return widths[:, None] * vectors * np.sqrt(np.maximum(values, max(1e-8 * values[-1], 1e-18)))
+    @cached_property
+    def _interpreted(self) -> Matcher:
+        return Matcher(self._basis, self.count)
 
-    def _open(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        return np.where(self.domain.periodic, -np.inf, lower), np.where(self.domain.periodic, np.inf, upper)
+    @property
+    def _matcher(self) -> Matcher:
+        # Read past the cached property: only `compile` may start the compiler.
+        return vars(self).get("_compiled") or self._interpreted
 
-    def _low_moments_first(self, nodes: Nodes, center: Array, root: Array) -> Nodes:
-        """Restore the centroid and the covariance exactly, when there are too few nodes for every moment."""
-        points, weights, mismatch = nodes
-        if self.domain.periodic.any():
+    @cached_property
+    def _sizes(self) -> list[int]:
+        """The number of kernels up to each degree, from the highest down. Other families have just one."""
+        basis = self._basis
+        if not isinstance(basis, ProductKernels):
+            return [basis.size]
+        return [type(basis)(basis.domain, degree).size for degree in range(basis.degree, 0, -1)] or [basis.size]
+
+    def _find(self, agents: Array, weights: Array | None, count: int, free: Mask) -> Nodes:
+        """Return at most `count` nodes for `agents`, which are all alike on the axes that are not `free`."""
+        if len(agents) <= count:
+            return Nodes(*thinned(agents, weights, count), 0.0)
+        crowd = self._survey(agents, weights, free)
+        start = self._clusters(crowd, count, free)
+        rows = crowd.matching.rows
+        most = max(_FEWEST_FITTED, _FITTED_PER_NUMBER * count * (1 + free.sum()))
+        levels = [rows[: rows.searchsorted(size)] for size in self._sizes]
+        fitted = next((level for level in levels if len(level) <= most), levels[-1])
+        nodes = self.space.match(self._matcher, crowd.matching._replace(rows=fitted), *start)
+        if nodes.mismatch > MATCHED and count >= len(rows):
+            nodes = self._among_agents(crowd, count) or nodes
+        if nodes.mismatch > POSSIBLE:
+            nodes = self._with_covariance(nodes, crowd, free)
+        elif len(fitted) == len(rows):
             return nodes
-        white = np.linalg.solve(root, (points - weights @ points).T).T
-        values, vectors = np.linalg.eigh((white.T * weights) @ white)
-        stretch = vectors * np.where(values > 1e-2, 1 / np.sqrt(np.maximum(values, 1e-2)), 1) @ vectors.T
-        return Nodes(center + white @ stretch @ root.T, weights, mismatch)
+        return self._matcher.judged(crowd.matching, nodes.points, nodes.weights)
 
+    def _find_by_kind(self, agents: Array, weights: Array | None, kinds: Kinds) -> Nodes:
+        """Return nodes for each kind of agent on its own, which holds the joint moments too."""
+        free = np.ones(agents.shape[1], dtype=bool)
+        free[kinds.axes] = False
+        counts = share_out(self.count, np.bincount(kinds.labels), kinds.masses)
+        parts = []
+        merged = False
+        for kind, (values, count) in enumerate(zip(kinds.values, counts.tolist(), strict=True)):
+            members = np.flatnonzero(kinds.labels == kind)
+            own = agents.take(members, axis=0)
+            merged |= bool((own[:, kinds.axes] != values).any())
+            own[:, kinds.axes] = values
+            shares = None if weights is None else weights[members] / kinds.masses[kind]
+            parts.append(self._find(own, shares, count, free))
+        points = np.vstack([part.points for part in parts])
+        shares = np.concatenate([mass * part.weights for mass, part in zip(kinds.masses, parts, strict=True)])
+        mismatch = max(part.mismatch for part in parts)
+        if mismatch <= POSSIBLE and not merged:
+            return Nodes(points, shares, mismatch)
+        # The joint moments are fewer than those of all kinds. The weights stay, so that each kind keeps its share.
+        joint = self._survey(agents, weights, np.ones_like(free))
+        matching = joint.matching._replace(root=self.space.roots(joint.covariance, free)[0], reweigh=False)
+        if not merged and len(matching.rows) <= len(points) * (1 + free.sum()):
+            nodes = self.space.match(self._matcher, matching, points, shares)
+            if nodes.mismatch <= POSSIBLE:
+                return nodes
+        return self._matcher.judged(matching, points, shares)
 
-Features = Callable[[Array], tuple[Array, Array]]
+    def _survey(self, agents: Array, weights: Array | None, free: Mask) -> _Crowd:
+        """Return the crowd with its frame, its moments in that frame, and the bounds of its nodes."""
+        sample, shares = thinned(agents, weights, _SAMPLE)
+        sample = self.space.unwrapped(sample, shares)
+        axes = np.ascontiguousarray(sample.T)
+        center = axes @ shares
+        offsets = axes - center[:, None]
+        covariance = (offsets * shares) @ offsets.T
+        root, whitening = self.space.roots(covariance, free)
+        if self._local:
+            frame = Frame(center, whitening / max(1, np.abs(whitening.T @ offsets).max() / _FARTHEST))
+        else:
+            frame = Frame(np.zeros_like(center), np.eye(len(center)))
+        # Agents that have left the box may be followed.
+        lower, upper = self.space.bounds
+        bounds = np.array([np.minimum(lower, axes.min(axis=1)), np.maximum(upper, axes.max(axis=1))])
+        target = self._matcher.moments(frame, agents, weights)
+        matching = Matching(frame, target, self._independent(free), root, bounds)
+        return _Crowd(agents, weights, sample, shares, covariance, matching)
 
+    def _independent(self, free: Mask) -> Indices:
+        """Return the kernels whose moments settle the others, for agents that differ on the `free` axes alone."""
+        if free.all() or not isinstance(self._basis, ProductKernels):
+            return np.arange(self._basis.size)
+        return np.flatnonzero(~self._basis.indices[:, ~free].any(axis=1))
 
-def _with_slopes(graph: Graph, count: int) -> ca.Function:
-    (x,) = graph.symbols()
-    values = graph.function(x)
-    return ca.Function("slopes", [x], [ca.densify(ca.vec(ca.horzcat(values, ca.jacobian(values, x))))]).map(count)
+    def _clusters(self, crowd: _Crowd, count: int, free: Mask) -> tuple[Array, Array]:
+        """Return the centres and weights of the crowd's clusters, outside the walls."""
+        sample = crowd.sample
+        if self.space.positions == len(free):
+            centers, shares = cluster(sample, crowd.sample_weights, count, self._matcher.k_means)
+        else:
+            units = self.space.units(crowd.covariance)
+            centers, shares = cluster(sample * (free / units), crowd.sample_weights, count, self._matcher.k_means)
+            centers = np.where(free, centers * units, sample[0])
+        if self.space.walled:
+            d = self.space.positions
+            for row in np.flatnonzero(self.space.in_wall(centers)):
+                centers[row, :d] = sample[np.sum((sample[:, :d] - centers[row, :d]) ** 2, axis=1).argmin(), :d]
+        return centers, shares
 
+    def _among_agents(self, crowd: _Crowd, count: int) -> Nodes | None:
+        """Return agents that have the moments under new weights, if at most `count` are found."""
+        matching = crowd.matching
+        sums = partial(self._matcher.group_moments, matching.frame)
+        agents, weights = thinned(crowd.agents, crowd.weights, len(crowd.agents))
+        try:
+            chosen, shares = caratheodory(sums, self._basis.size, agents, weights)
+        except RuntimeError:  # SciPy's least squares ran out of steps.
+            return None
+        return self.space.match(self._matcher, matching, agents[chosen], shares) if len(chosen) <= count else None
 
-def _features(slopes: ca.Function, origin: Array, into: Array, root: Array) -> Features:
-    """Return points → values `(n, M)` and slopes `(n, d, M)` along the columns of `root`."""
-    evaluate, (d, count) = Evaluator(slopes), slopes.size_in(0)
-    padded, along = np.zeros((count, d)), root.T @ into
-
-    def features(points: Array) -> tuple[Array, Array]:
-        padded[: len(points)] = (points - origin) @ into
-        table = evaluate(padded)[0].reshape(count, d + 1, -1)[: len(points)]
-        return table[:, 0].copy(), along @ table[:, 1:]
-
-    return features
-
-
-def _match(
-    features: Features, target: Array, points: Array, weights: Array, root: Array, bounds: tuple[Array, Array]
-) -> Nodes:
-    """Move `points` and `weights` to the moments `target`, by Newton steps of least transport."""
-    size, best = np.linalg.norm(target), Nodes(points, weights, np.inf)
-    for _ in range(40):
-        values, slopes = features(points)
-        mean = weights @ values
-        error = float(np.linalg.norm(target - mean) / size)
-        settled = error < 1e-13 or (best.mismatch < MATCHED and error > 0.1 * best.mismatch)
-        best = Nodes(points, weights, error) if error < best.mismatch else best
-        if settled:
-            break
-        rows = np.concatenate([(values - mean)[:, None], slopes], axis=1)
-        weighted = (rows * np.sqrt(weights)[:, None, None]).reshape(-1, len(target))
-        # The ridge leaves alone the moments that rounding has swamped.
-        ridge = (1e-11 * np.linalg.norm(weighted) + 1e-14 * size) * np.eye(len(target))
-        factor = lapack.dgeqrf(np.vstack([weighted, ridge]))[0][: len(target)]
-        move = rows @ lapack.dpotrs(factor, target - mean)[0]
-        move *= 0.5 / max(0.5, np.abs(move).max())
-        points, weights = np.clip(points + move[:, 1:] @ root.T, *bounds), weights * np.exp(move[:, 0])
-        weights /= weights.sum()
-    return best
+    def _with_covariance(self, nodes: Nodes, crowd: _Crowd, free: Mask) -> Nodes:
+        """Return `nodes` shifted to the crowd's centroid, and stretched to its covariance as far as they span it."""
+        if self.space.box.periodic[free].any():
+            return nodes
+        agents, weights = thinned(crowd.agents, crowd.weights, len(crowd.agents))
+        center = weights @ agents
+        offsets = agents - center
+        root, whitening = self.space.roots((offsets.T * weights) @ offsets, free)
+        white = (nodes.points - nodes.weights @ nodes.points) @ whitening
+        variances, directions = np.linalg.eigh((white.T * nodes.weights) @ white)
+        factors = np.where(variances > _SPANNED, 1 / np.sqrt(np.maximum(variances, _SPANNED)), 1)
+        stretched = center + white @ (directions * factors) @ directions.T @ root.T
+        points = np.where(free, stretched, nodes.points)
+        return nodes._replace(points=self.space.confined(nodes.points, points))

@@ -1,0 +1,132 @@
+"""Where nodes may stand, and the metric in which they are moved."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array
+from momentctl.core.immutable import Immutable
+from momentctl.kernels.base import Kernels
+from momentctl.models.quadrature.matching import Matcher, Matching, Nodes
+
+Mask = NDArray[np.bool_]
+
+# Variances are kept above this share of the largest, and above the square of 1e-9 half widths, so that the
+# metric stays invertible for agents on a line or at one point.
+_LEAST_VARIANCE_RATIO = 1e-8
+_LEAST_VARIANCE = 1e-18
+# Orthonormal kernels are of size 1, so ends that agree this well agree to within the basis's own rounding.
+_JOINED = 1e-6
+_SEAM_SAMPLES = 20
+# In half widths. A node on the upper end of a periodic axis would be read at the lower one.
+_SEAM_MARGIN = 1e-9
+# Each round pins the nodes that a wall has stopped, and moves the others again.
+_WALL_ROUNDS = 3
+
+
+class Space(Immutable):
+    """The box of whole states that `kernels` are on, with the walls and traits of `swarm`, if one is given.
+
+    Attributes:
+        box: The whole states.
+        positions: How many of its leading axes are positions.
+        traits: The indices of the axes that are traits.
+        walled: Whether there are walls.
+    """
+
+    def __init__(self, kernels: Kernels, swarm: Swarm | None) -> None:
+        self._kernels = kernels
+        self._swarm = swarm
+        self.box = kernels.domain if swarm is None else swarm.states
+        self.positions = self.box.positions.dimension
+        count = 0 if swarm is None or swarm.traits is None else swarm.traits.dimension
+        self.traits = np.arange(self.box.dimension - count, self.box.dimension)
+        self.walled = swarm is not None and len(swarm.walls) > 0
+
+    @cached_property
+    def circular(self) -> Mask:
+        """The periodic axes along which the kernels are periodic too, so that a node may cross the seam."""
+        return joined_axes(self._kernels)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The least and the greatest value of a node on each axis, `(2, d)`."""
+        box = self.box
+        bounds = np.array([box.lower, box.upper - _SEAM_MARGIN * box.half_widths * box.periodic])
+        return np.where(self.circular, [[-np.inf], [np.inf]], bounds)
+
+    def unwrapped(self, points: Array, weights: Array) -> Array:
+        """Return the copies of `points` nearest to their circular mean, so that a crowd on a seam is one crowd."""
+        if not self.circular.any():
+            return points
+        period = 2 * self.box.half_widths[self.circular]
+        turns = points[:, self.circular] / period
+        mean = np.arctan2(weights @ np.sin(2 * np.pi * turns), weights @ np.cos(2 * np.pi * turns)) / (2 * np.pi)
+        points = points.copy()
+        points[:, self.circular] -= period * np.round(turns - mean)
+        return points
+
+    def roots(self, covariance: Array, free: Mask) -> tuple[Array, Array]:
+        """Return R with R Rᵀ = `covariance` on the `free` axes, and R⁻ᵀ. Both are zero on the other axes."""
+        widths = self.box.half_widths
+        block = (slice(None), slice(None)) if free.all() else np.ix_(free, free)
+        variances, directions = np.linalg.eigh((covariance / (widths[:, None] * widths))[block])
+        least = max(_LEAST_VARIANCE_RATIO * variances[-1], _LEAST_VARIANCE)
+        deviations = np.sqrt(np.maximum(variances, least))
+        root = np.zeros_like(covariance)
+        whitening = np.zeros_like(covariance)
+        root[block] = directions * deviations
+        whitening[block] = directions / deviations
+        return widths[:, None] * root, whitening / widths[:, None]
+
+    def units(self, covariance: Array) -> Array:
+        """Return a unit for each axis `(d,)`: 1 for positions, and for the rest one that gives them a like spread."""
+        widths = self.box.half_widths
+        variances = np.maximum(covariance.diagonal(), _LEAST_VARIANCE * widths**2)
+        units = np.sqrt(variances / variances[: self.positions].mean())
+        units[: self.positions] = 1
+        return units
+
+    def in_wall(self, points: Array) -> Mask:
+        """Return which of `points` `(n, d)` lie inside a wall."""
+        inside = np.zeros(len(points), dtype=bool)
+        if self._swarm is not None:
+            for wall in self._swarm.walls:
+                inside |= wall.distance(self.box.wrap(points)[:, : wall.dimension]) < 0
+        return inside
+
+    def blocked(self, start: Array, end: Array) -> Mask:
+        """Return which of the straight moves from `start` to `end`, each `(n, d)`, meet a wall."""
+        return self.in_wall(end)
+
+    def confined(self, start: Array, end: Array) -> Array:
+        return end
+
+    def expelled(self, points: Array) -> Array:
+        return points
+
+    def match(self, matcher: Matcher, matching: Matching, points: Array, weights: Array) -> Nodes:
+        """Return `points` and `weights` moved to the moments, with no node carried into a wall or across one."""
+        if not self.walled:
+            return matcher.match(matching, points, weights)
+        pinned = np.zeros(len(points), dtype=bool)
+        for _ in range(_WALL_ROUNDS):
+            nodes = matcher.match(matching, points, weights, ~pinned)
+            blocked = self.blocked(points, nodes.points)
+            if not blocked.any():
+                return nodes
+            pinned |= blocked
+        return matcher.judged(matching, np.where(blocked[:, None], points, nodes.points), nodes.weights)
+
+
+def joined_axes(kernels: Kernels) -> Mask:
+    """Return which axes of their domain are periodic, with `kernels` equal at both ends, `(d,)`."""
+    box = kernels.domain
+    joined = box.periodic.copy()
+    for axis in np.flatnonzero(box.periodic):
+        ends = np.array([box.sample(_SEAM_SAMPLES)] * 2)
+        ends[:, :, axis] = box.bounds[:, axis, None]
+        joined[axis] = np.allclose(kernels.orthonormal(ends[0]), kernels.orthonormal(ends[1]), atol=_JOINED)
+    return joined

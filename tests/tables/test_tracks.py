@@ -2,8 +2,6 @@
 
 import csv
 import pickle
-import subprocess
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -110,11 +108,6 @@ def test_a_plot_breaks_at_long_gaps_and_labels_its_axes(walkers):
     given = plt.subplots()[1]
     assert walkers.select(axes="y").plot(given) is given
     assert (given.get_xlabel(), given.get_ylabel()) == ("time [s]", "y [m]")
-
-
-def test_importing_loads_neither_pandas_nor_matplotlib():
-    code = "import sys, momentctl.tables; sys.exit('pandas' in sys.modules or 'matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4])

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from types import FunctionType
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
 import numpy as np
@@ -30,6 +30,14 @@ class Immutable:
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             setattr(self, name, value)
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a shallow copy with `changes` to its attributes, unchecked, and with nothing cached."""
+        copy = object.__new__(type(self))
+        kept = {name: value for name, value in self.__dict__.items() if not self._is_cached(name)}
+        for name, value in (kept | changes).items():
+            setattr(copy, name, value)
+        return copy
 
     def _is_cached(self, name: str) -> bool:
         return isinstance(getattr(type(self), name, None), cached_property)

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from momentctl.core.checks import Array, as_array, as_number
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
-from momentctl.core.piecewise import hermite
-from momentctl.core.proxy import Proxy
+from momentctl.core.symbolic.piecewise import hermite
+from momentctl.core.symbolic.proxy import Proxy
 
 _SUBSTITUTE: ContextVar[Callable[["External"], Any] | None] = ContextVar("substitute", default=None)
 
@@ -67,7 +67,7 @@ class External(Immutable):
     def with_value(self, value: ArrayLike) -> Self:
         """Return the same quantity with another stored value. One number stands for every entry."""
         array = _spread(f"the value of {self.name!r}", value, self.array.shape, finite=True)
-        return self._copy(array=self._checked(array))
+        return self._with(array=self._checked(array))
 
     def record(self) -> dict[str, Any]:
         """Return text, numbers and arrays from which `from_record` builds this again."""
@@ -99,11 +99,6 @@ class External(Immutable):
                 "Pass a value between them, or widen lower and upper."
             )
         return array
-
-    def _copy(self, **changes: Any) -> Self:
-        copy = object.__new__(type(self))
-        copy.__setstate__(self.__dict__ | changes)
-        return copy
 
 
 class Parameter(External, Proxy):
@@ -267,7 +262,7 @@ def from_record(record: Mapping[str, Any]) -> External:
         raise InputError(
             f"a saved symbol must be one of {list(kinds)} with its arguments, got {sorted(record)}. Save it again."
         ) from error
-    return external._copy(_identity=None)
+    return external._with(_identity=None)
 
 
 def duplicate_name(first: External, second: External) -> InputError:

@@ -11,8 +11,20 @@ import casadi as ca
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.core.proxy import resolved
-from momentctl.core.symbols import as_symbols
+from momentctl.core.symbolic.proxy import resolved
+from momentctl.core.symbolic.symbols import as_symbols, where
+
+
+def linear(r: Any, points: Sequence[Any], values: Sequence[Any]) -> Any:
+    """Return `np.interp(r, points, values)` for a stand-in `r`. A point that is repeated makes a jump."""
+    pieces = []
+    for k in range(len(points) - 1):
+        width = as_symbols(points[k + 1] - points[k])
+        pieces.append((values[k], where(width > 0, (values[k + 1] - values[k]) / width, 0.0)))
+    inside = piecewise(r, points, [*pieces, (values[-1], 0.0)])
+    return (
+        inside if len(points) == 1 else where(as_symbols(points[0] == points[1]) & (r < points[0]), values[0], inside)
+    )
 
 
 def hermite(r: Any, points: Array, values: Sequence[Any]) -> Any:

@@ -1,0 +1,132 @@
+"""Find out why a law could not be traced, and where."""
+
+import dis
+import functools
+import inspect
+import linecache
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from types import CodeType, FunctionType, ModuleType, TracebackType
+from typing import Any
+
+from momentctl.core.errors import InputError
+from momentctl.core.symbolic import refusals
+from momentctl.core.symbolic.refusals import UntraceableError
+from momentctl.core.tracing.guard import Guard
+
+_LIBRARIES = frozenset({"numpy", "scipy", "casadi", "pandas", "momentctl", *sys.stdlib_module_names})
+
+
+def check_signature(label: str, law: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
+    """Refuse a law that cannot be called with one argument for each of `shapes`."""
+    try:
+        # A decorator may well supply some arguments of what it wraps.
+        signature = inspect.signature(law, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # Some built-in functions do not say.
+    try:
+        signature.bind(*shapes)
+    except TypeError:
+        count = "one argument" if len(shapes) == 1 else f"{len(shapes)} arguments"
+        raise InputError(
+            f"{label} must take {count}, of shape {' and '.join(map(str, shapes))}, got a function of {signature}. "
+            "Give it just those. It reads all else from its enclosing scope: t = mc.Time() for the time, mc.Input for "
+            "an input, and mc.Parameter or a plain variable for a constant."
+        ) from None
+
+
+def explain(label: str, error: Exception, guard: Guard) -> InputError:
+    """Return the refusal of a law that raised `error` on symbols, naming the first cause that applies."""
+    shapes = " and ".join(map(str, guard.shapes))
+    if (randomness := guard.randomness()) is not None:
+        return randomness
+    if (failure := guard.failure()) is not None:
+        return InputError(
+            f"{label} must work on arguments of shape {shapes}, but fails on plain numbers too{_place(failure)}: "
+            f"{_summary(failure)}. Write it for one point at a time, and try it on such arrays."
+        )
+    return InputError(f"{label} could not be traced with arguments of shape {shapes}{_place(error)}: {_cause(error)}.")
+
+
+def namespaces(law: Callable[..., Any], error: Exception | None) -> dict[int, dict[str, Any]]:
+    """Return, by id, the globals of the user's modules that `law` names or that `error` passed through."""
+    found = [function.__globals__ for function in _functions(law, set())]
+    if error is not None:
+        found += [entry.tb_frame.f_globals for entry in _user_frames(error)]
+    return {id(namespace): namespace for namespace in found}
+
+
+def _functions(value: Any, seen: set[int]) -> Iterator[FunctionType]:
+    """Yield the user's functions that `value` is, wraps or refers to by name."""
+    if id(value) in seen or not callable(value):
+        return
+    seen.add(id(value))
+    if isinstance(value, FunctionType):
+        referred = [cell.cell_contents for cell in value.__closure__ or () if "empty" not in repr(cell)]
+        if _is_users(value.__globals__):
+            yield value
+            names = list(_names(value.__code__))
+            referred += [value.__globals__.get(name) for name in names]
+            modules = [vars(each) for each in referred if isinstance(each, ModuleType) and _is_users(vars(each))]
+            referred += [module.get(name) for module in modules for name in names]
+    elif isinstance(value, functools.partial):
+        referred = [value.func]
+    else:
+        referred = [value.__func__ if inspect.ismethod(value) else inspect.getattr_static(type(value), "__call__")]
+    for each in referred:
+        yield from _functions(each, seen)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_users(namespace: dict[str, Any]) -> bool:
+    return str(namespace.get("__name__")).partition(".")[0] not in _LIBRARIES
+
+
+def _user_frames(error: Exception) -> list[TracebackType]:
+    entries = []
+    entry = error.__traceback__
+    while entry is not None:
+        if _is_users(entry.tb_frame.f_globals):
+            entries.append(entry)
+        entry = entry.tb_next
+    return entries
+
+
+def _place(error: Exception) -> str:
+    """Quote the user's line that raised."""
+    for entry in _user_frames(error)[-1:]:
+        if text := linecache.getline(entry.tb_frame.f_code.co_filename, entry.tb_lineno).strip():
+            return f", at `{text}`"
+    return ""
+
+
+def _was_storing(error: Exception) -> bool:
+    """Tell whether the user's code raised in an assignment such as `array[index] = value`."""
+    last = _user_frames(error)[-1:]
+    return any(dis.opname[entry.tb_frame.f_code.co_code[entry.tb_lasti]].startswith("STORE_") for entry in last)
+
+
+def _summary(error: BaseException) -> str:
+    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]]).rstrip(". ")
+
+
+def _cause(error: Exception) -> str:
+    if _was_storing(error) and str(error) != refusals.MASK:
+        return refusals.STORE
+    # NumPy reports a symbol that it could not convert, or index by, in its own words.
+    if "setting an array element" in str(error):
+        return refusals.NUMBER
+    if isinstance(error, IndexError) and ("valid indices" in str(error) or "used as indices" in str(error)):
+        return f"{refusals.INDEX}; for a condition, np.where(condition, table, 0)"
+    if isinstance(error, UntraceableError):
+        return str(error)
+    return (
+        f"it works on numbers, but on symbols it raised {_summary(error)}. Write that step with NumPy's elementary "
+        "functions, np.where for a choice and np.interp for a table"
+    )

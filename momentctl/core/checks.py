@@ -160,9 +160,10 @@ def density_values(name: str, density: Callable[[Array], Any], points: Array) ->
 
 def check_memory(what: str, floats: float, remedy: str) -> None:
     """Refuse work that would hold more than `MEMORY_LIMIT` bytes of floats."""
-    if 8 * floats > MEMORY_LIMIT:
+    needed = floats * np.dtype(float).itemsize
+    if needed > MEMORY_LIMIT:
         raise InputError(
-            f"{what} would need about {8 * floats / 2**30:.3g} GB of memory, and the limit is "
+            f"{what} would need about {needed / 2**30:.3g} GB of memory, and the limit is "
             f"{MEMORY_LIMIT / 2**30:g} GB. {remedy}"
         )
 

@@ -18,6 +18,8 @@ from momentctl.core.errors import InputError
 TIME_LIMIT = 120.0
 """Seconds for one run of the compiler, unless `MOMENTCTL_COMPILE_TIMEOUT` says otherwise. Models take a few."""
 
+# A compiler that needs longer for one line has hung. The first run of ziglang's takes several seconds.
+_PROBE_TIME_LIMIT = 40.0
 _DEFAULT_NAMES = ("cc", "gcc", "clang")
 _OFF = ("0", "false", "no", "off", "n", "f", "none", "never", "disable", "disabled")
 _ON = ("", "1", "true", "yes", "on", "y", "t", "auto", "always", "enable", "enabled")
@@ -58,10 +60,11 @@ class _TimeLimitError(CompilerError):
 
 
 class Compiler(NamedTuple):
-    """A command, and flags that it is known to accept."""
+    """A command, flags that it is known to accept, and the seconds that one run may take."""
 
     command: tuple[str, ...]
     flags: tuple[str, ...]
+    time_limit: float
 
     def build(self, source: str) -> ctypes.CDLL:
         """Compile and load `source`, which may use `math.h`. Nothing stays on disk."""
@@ -81,7 +84,6 @@ class Compiler(NamedTuple):
         return " ".join(self.command)
 
     def _run(self, arguments: list[str], log: Path) -> None:
-        limit = _time_limit()
         with log.open("wb") as output:
             # In a session of its own, the driver can be stopped together with the passes that it starts.
             process = subprocess.Popen(
@@ -93,10 +95,10 @@ class Compiler(NamedTuple):
                 env=os.environ | {"TMPDIR": str(log.parent)},
             )
         try:
-            process.wait(limit)
+            process.wait(self.time_limit)
         except subprocess.TimeoutExpired:
             raise _TimeLimitError(
-                f"{self.name!r} did not finish within the time limit of {limit:g} s (MOMENTCTL_COMPILE_TIMEOUT)"
+                f"{self.name!r} did not finish within the time limit of {self.time_limit:g} s"
             ) from None
         finally:
             if process.poll() is None:
@@ -119,7 +121,10 @@ def find_compiler() -> Compiler | None:
     readings = _readings(text) if text else ([name] for name in _DEFAULT_NAMES)
     for program, *arguments in readings:
         if path := shutil.which(os.path.expanduser(program)):
-            return _probed((path, *arguments), os.stat(path).st_mtime_ns)
+            outcome = _probed((path, *arguments), _time_limit(), os.stat(path).st_mtime_ns)
+            if isinstance(outcome, str):
+                raise CompilerError(outcome)
+            return outcome
     if text:
         raise CompilerError(f"CC={text!r} names no program that can be run")
     return None
@@ -157,22 +162,22 @@ def _readings(text: str) -> Iterator[list[str]]:
 
 
 @functools.lru_cache(maxsize=8)
-def _probed(command: tuple[str, ...], modified: int) -> Compiler:
-    """Return `command` with the fastest flags that build a tiny library, so that no large source is tried twice.
+def _probed(command: tuple[str, ...], time_limit: float, modified: int) -> Compiler | str:
+    """Return `command` with the fastest flags that build a tiny library, or the reason why none do.
 
-    `modified` only keys the cache, in case the program is replaced.
+    So no large source is tried twice. `modified` only keys the cache, in case the program is replaced.
     """
     for flags in _FASTEST_FIRST:
-        compiler = Compiler(command, flags)
+        compiler = Compiler(command, flags, min(time_limit, _PROBE_TIME_LIMIT))
         try:
             if hasattr(compiler.build(_PROBE), "probe"):
-                return compiler
-            failure = CompilerError(f"{compiler.name!r} builds libraries that export no C function")
-        except _TimeLimitError:
-            raise
+                return compiler._replace(time_limit=time_limit)
+            reason = f"{compiler.name!r} builds libraries that export no C function"
+        except _TimeLimitError as error:
+            return str(error)
         except CompilerError as error:
-            failure = error
-    raise failure
+            reason = str(error)
+    return reason
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:

@@ -14,7 +14,7 @@ class Evaluator:
     """
 
     def __init__(self, function: ca.Function) -> None:
-        self._function = function
+        self._function = function  # The buffer does not keep it alive.
         self._buffer, self._run = function.buffer()
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         shapes = [function.size_out(i) for i in range(function.n_out())]

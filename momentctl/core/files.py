@@ -19,6 +19,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(
             f"path must name a file in an existing folder, got {str(path)!r}. Create the folder, or add a file name."
         )
+    # In the same folder, since a rename is atomic only within one file system.
     scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
         yield scratch

@@ -32,12 +32,20 @@ class Instruction(NamedTuple):
 
 
 class Graph(Immutable):
-    """A function of vectors of lengths `sizes` that gives a vector of length `size`.
+    """A function f(a₁, …, aₖ) of vectors of lengths `sizes`, which gives a vector of length `size`.
 
     Attributes:
         steps: The instructions, in order.
         reads: The parameters, inputs and time that it reads. The steps see them as further arguments, after those
             of `sizes`. Every way of running the graph puts their stored values there; `opened` lets the caller.
+
+    Example:
+        >>> import casadi as ca
+        >>> import numpy as np
+        >>> x = ca.SX.sym("x", 2)
+        >>> product = Graph.of([x], x[0] * x[1])
+        >>> print(product(np.array([2.0, 3.0])), product.jacobian(np.array([2.0, 3.0])))
+        [6.] [3. 2.]
     """
 
     def __init__(
@@ -55,7 +63,8 @@ class Graph(Immutable):
         steps = []
         for k in range(function.n_instructions()):
             code = function.instruction_id(k)
-            reads, writes = function.instruction_input(k), function.instruction_output(k)
+            reads = function.instruction_input(k)
+            writes = function.instruction_output(k)
             if code == ca.OP_CONST:
                 steps.append(Instruction("constant", writes[0], value=function.instruction_constant(k)))
             elif code == ca.OP_INPUT:
@@ -65,7 +74,10 @@ class Graph(Immutable):
             elif code in NAMES:
                 steps.append(Instruction(NAMES[code], writes[0], *reads))
             else:
-                raise InputError(f"it uses CasADi's operation {code}, which is not an elementary function")
+                raise InputError(
+                    f"a traced function must consist of elementary functions, got CasADi's operation {code}. "
+                    "Write its formula out, with np.interp for a table."
+                )
         return cls([argument.numel() for argument in arguments], function.numel_out(0), steps)
 
     @property

@@ -44,6 +44,8 @@ class Immutable:
 
 
 class _ByValue:
+    """Unpickles as its function, which `pickle` itself could only refer to by name."""
+
     def __init__(self, function: FunctionType) -> None:
         self.function = function
 

@@ -8,6 +8,7 @@ gives one `CompilerWarning` with the cause, so keep the outcome, `None` too, rat
 """
 
 import ctypes
+import functools
 import re
 from collections.abc import Iterable
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from momentctl.core.c_source import code_size, generate_c
 from momentctl.core.checks import Array
-from momentctl.core.compiler import CompilerError, find_compiler
+from momentctl.core.compiler import Compiler, CompilerError, find_compiler
 from momentctl.core.errors import CompilerWarning, warn
 
 __all__ = ["compile_library", "generate_c", "will_compile"]
@@ -39,11 +40,7 @@ def will_compile(what: str, functions: Iterable[ca.Function] = (), *, constants:
         functions: The CasADi functions to be compiled, if there are any yet.
         constants: How many numbers the code will store besides theirs.
     """
-    try:
-        if find_compiler() is None:
-            return False
-    except CompilerError as error:
-        _warn_unused(what, error)
+    if _working_compiler() is None:
         return False
     size = code_size(functions)
     for count, limit, unit in (
@@ -51,22 +48,21 @@ def will_compile(what: str, functions: Iterable[ca.Function] = (), *, constants:
         (size.instructions, MAX_INSTRUCTIONS, "instructions"),
     ):
         if count > limit:
-            _warn_unused(
-                what, f"it is too large, with {count:,} {unit} where the limit is {limit:,}", "Make it smaller"
-            )
+            cause = f"it is too large, with {count:,} {unit} where the limit is {limit:,}"
+            _warn_unused(what, cause, "Make it smaller")
             return False
     return True
 
 
 def compile_library(source: str, what: str = "the generated code") -> ctypes.CDLL | None:
     """Build and load `source`, or return `None` if that is not possible here. `what` is the subject of a warning."""
+    if (compiler := _working_compiler()) is None:
+        return None
+    source, tables = _without_tables(source)
     try:
-        if (compiler := find_compiler()) is None:
-            return None
-        source, tables = _without_tables(source)
         library = compiler.build(source)
     except CompilerError as error:
-        _warn_unused(what, error)
+        _warn_unused(what, str(error), "Try another CC or a longer MOMENTCTL_COMPILE_TIMEOUT")
         return None
     for name, table in tables.items():
         ctypes.memmove(ctypes.addressof(ctypes.c_double.in_dll(library, name)), table.ctypes.data, table.nbytes)
@@ -88,9 +84,23 @@ def _without_tables(source: str) -> tuple[str, dict[str, Array]]:
     return _LARGE_TABLE.sub(declare, source), tables
 
 
-def _warn_unused(what: str, cause: CompilerError | str, remedy: str = "Set CC to a C compiler that works") -> None:
+def _working_compiler() -> Compiler | None:
+    try:
+        return find_compiler()
+    except CompilerError as error:
+        _warn_broken(str(error))
+        return None
+
+
+# One controller asks for several libraries, and the user should hear of a broken compiler once.
+@functools.lru_cache(maxsize=8)
+def _warn_broken(cause: str) -> None:
+    _warn_unused("anything", cause, "Set CC to a C compiler that works")
+
+
+def _warn_unused(what: str, cause: str, remedy: str) -> None:
     warn(
-        f"{what[:1].upper()}{what[1:]} is not compiled, as {cause}. It gives the same results, but more slowly. "
+        f"No C compiler is used for {what}, as {cause}. The results are the same, but come more slowly. "
         f"{remedy}, or set MOMENTCTL_COMPILE=0 to do without a compiler.",
         CompilerWarning,
     )

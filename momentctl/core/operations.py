@@ -9,6 +9,8 @@ from scipy import special
 
 
 class Operation(NamedTuple):
+    """CasADi's code for it, its number of operands, its NumPy function, and a template of C for its operands."""
+
     code: int
     arity: int
     numpy: Callable[..., Any]
@@ -43,8 +45,9 @@ OPERATIONS: dict[str, Operation] = {
     "equal": Operation(ca.OP_EQ, 2, _as_float(np.equal), "{0} == {1} ? 1.0 : 0.0"),
     "not_equal": Operation(ca.OP_NE, 2, _as_float(np.not_equal), "{0} != {1} ? 1.0 : 0.0"),
     "not": Operation(ca.OP_NOT, 1, _as_float(np.logical_not), "{0} == 0 ? 1.0 : 0.0"),
-    "and": Operation(ca.OP_AND, 2, _as_float(np.logical_and), "({0} != 0) & ({1} != 0) ? 1.0 : 0.0"),
-    "or": Operation(ca.OP_OR, 2, _as_float(np.logical_or), "({0} != 0) | ({1} != 0) ? 1.0 : 0.0"),
+    # Unlike && and ||, these have no branch that would keep a loop from being vectorised.
+    "and": Operation(ca.OP_AND, 2, _as_float(np.logical_and), "(({0} != 0) & ({1} != 0)) ? 1.0 : 0.0"),
+    "or": Operation(ca.OP_OR, 2, _as_float(np.logical_or), "(({0} != 0) | ({1} != 0)) ? 1.0 : 0.0"),
     "if_else_zero": Operation(ca.OP_IF_ELSE_ZERO, 2, lambda c, a: np.where(c, a, 0.0), "{0} != 0 ? {1} : 0.0"),
     "fmin": Operation(ca.OP_FMIN, 2, np.minimum, "{1} < {0} ? {1} : {0}"),
     "fmax": Operation(ca.OP_FMAX, 2, np.maximum, "{1} > {0} ? {1} : {0}"),

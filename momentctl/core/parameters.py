@@ -54,7 +54,7 @@ class External(Immutable):
         self.lower = _spread(f"lower of {name!r}", lower, array.shape, finite=False)
         self.upper = _spread(f"upper of {name!r}", upper, array.shape, finite=False)
         if (self.lower > self.upper).any():
-            raise InputError(f"lower of {name!r} must be at most upper, got {lower} and {upper}. Swap them.")
+            raise InputError(f"lower of {name!r} must be at most upper, got {lower!r} and {upper!r}. Swap them.")
         self.array = self._checked(array)
         # Tells a copy or a pickle of this object from another object that has the same name by mistake.
         self._identity: int | None = uuid.uuid4().int

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from momentctl.core.errors import AccuracyWarning, InputError, SolverError, warn_accuracy
+from momentctl.core.errors import InputError, SolverError, warn
 from momentctl.core.progress import progress
 
 T = TypeVar("T")
@@ -29,9 +29,10 @@ def run_tasks(
     results may hold lambdas. Every task has one BLAS thread, so its rounding does not depend on where it
     runs, and its warnings reach the caller. The first task in order that raises ends the call.
     """
-    pool, results = as_executor(executor), []
+    pool = as_executor(executor)
     if pool is not None:
         return _on_executor(function, arguments, pool, description)
+    results = []
     with threadpool_limits(1), progress(description, len(arguments)) as bar:
         for each in arguments:
             results.append(function(*each))
@@ -43,6 +44,7 @@ def as_executor(executor: Any) -> Executor | None:
     """Return the argument `executor` as an `Executor`, or `None`."""
     if not isinstance(executor, type):
         if hasattr(executor, "get_executor"):
+            # Dask would otherwise take two tasks with equal arguments for one.
             return executor.get_executor(pure=False)
         if executor is None or hasattr(executor, "submit"):
             return executor
@@ -57,7 +59,8 @@ def _on_executor(
 ) -> list[T]:
     import cloudpickle
 
-    futures, answers = [], []
+    futures = []
+    answers = []
     try:
         for each in arguments:
             try:
@@ -82,10 +85,7 @@ def _on_executor(
             future.cancel()
     for _, caught in answers:
         for message, category in caught:
-            if category is AccuracyWarning:
-                warn_accuracy(message)
-            else:
-                warnings.warn(message, category, stacklevel=3)
+            warn(message, category)
     return [result for result, _ in answers]
 
 

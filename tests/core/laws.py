@@ -104,6 +104,14 @@ def field_of_view(x, y):
     return np.where(cosine > -0.5, x, 0)
 
 
+def replaces_what_is_not_finite(x, y):
+    with np.errstate(all="ignore"):
+        force = (x - y) / norm(x - y) ** 2
+    force[~np.isfinite(force)] = 0
+    np.copyto(force, x, where=x > 1)
+    return force
+
+
 def zones(d, r):
     return np.select([r < 0.5, r < 1, r < 2], [d, 0 * d, -d], default=0.0)
 
@@ -148,7 +156,9 @@ PAIR_LAWS = [
     pair(lambda d, r: np.where(np.any(d != 0), EAST, 0) + np.all(d > 0) + np.allclose(d, 0) * 1.0),
     pair(lambda d, r: np.sign(r) * EAST + np.ceil(r) + np.heaviside(r, 0.5) + r.astype(bool)),
     pair(lambda d, r: d / np.maximum(r, 1e-9) + (r**0.1 + np.sqrt(np.sqrt(r))) * EAST),
+    pair(lambda d, r: np.minimum(1 / r**2, 10) * d + np.exp(-1 / r**2) + 1 / (1 + 1 / r**2)),
     field_of_view,
+    replaces_what_is_not_finite,
     # Truth values and integers.
     lambda x, y: ((x[0] > 0) + (x[1] > 0)) * y,
     lambda x, y: (np.sum(x > 0) + sum(y > 0) + np.count_nonzero(x > y) + (x > 0).mean()) * y,
@@ -156,6 +166,8 @@ PAIR_LAWS = [
     lambda x, y: ((x > 0) * (y > 0) + (x < -1)) * y + ((x > 0) ^ (y > 0)) + ~(x > 1) * 2,
     lambda x, y: (x > 0).astype(float) + (y > 0).astype(int) + np.cumsum(x > 0),
     lambda x, y: (2 * x).astype(int) + y.astype(np.float32),
+    lambda x, y: np.array([x[0] > 0, 1.0]) + np.stack([y[0] > 0, y[1]]),
+    lambda x, y: np.vectorize(lambda a: a * a)(x),
     lambda x, y: x.astype(bool) + 0.5,
     lambda x, y: np.round(x, 1) + y.round() + round(x[0], 2) + np.rint(x / 2) + np.around(30 * y, -1),
     lambda x, y: np.trunc(x) + np.fix(y) + x // 0.7 + np.fmod(y, 0.3) + divmod(x[0], 0.5)[1],

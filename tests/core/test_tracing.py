@@ -1,3 +1,4 @@
+import functools
 import math
 import pickle
 import random
@@ -183,6 +184,12 @@ def stores_in_integers(x):
     return result
 
 
+def imports_numpy(x):
+    import numpy
+
+    return numpy.maximum([x[0], 1], 0)
+
+
 # A law that is refused, what the message must say, and the law that follows that advice.
 REFUSALS = [
     (lambda x: x if x[0] > 0 else -x, r"`if`.*np\.where", lambda x: np.where(x[0] > 0, x, -x)),
@@ -196,9 +203,11 @@ REFUSALS = [
     (lambda x: VALUES[(x > 0) * 1], r"np\.take", lambda x: np.take(VALUES, (x > 0) * 1, axis=0)),
     (lambda x: [[0, 1], [1, 0]][np.argmax(x)], r"np\.take", lambda x: np.take([[0, 1], [1, 0]], np.argmax(x), axis=0)),
     (lambda x: np.exp(1j * x).real, "real numbers", np.cos),
-    (special.j0, r"j0 is not.*np\.interp", lambda x: np.interp(x, TABLE, special.j0(TABLE))),
+    (special.j0, r"j0 needs plain numbers.*np\.interp", lambda x: np.interp(x, TABLE, special.j0(TABLE))),
     (lambda x: interpolate.CubicSpline(TABLE, VALUES)(x), r"np\.interp", lambda x: np.interp(x, TABLE, VALUES)),
-    (lambda x: np.linalg.eigvalsh(np.outer(x, x)), "eigvalsh is not", lambda x: [0, x @ x]),
+    (lambda x: np.linalg.eigvalsh(np.outer(x, x)), "eigvalsh needs plain numbers", lambda x: [0, x @ x]),
+    (lambda x: special.softmax(x), "scipy's softmax needs", lambda x: np.exp(x) / np.exp(x).sum()),
+    (imports_numpy, "top of the module", lambda x: np.maximum([x[0], 1], 0)),
     (stores_in_a_global, "made outside the law", lambda x: [x[0], 0]),
     (stores_in_integers, "of integers", lambda x: [x[0], 0]),
     (lambda x, t: t * x, r"must take one argument.*\(x, t\).*mc\.Time\(\)", lambda x: Time() * x),
@@ -217,6 +226,12 @@ def test_a_refusal_names_the_cause_and_its_advice_works(law, message, mended):
     with pytest.raises(InputError, match=f"^drift.*{message}"):
         trace("drift", law, [(2,)], 2)
     assert trace("drift", mended, [(2,)], 2).size == 2
+
+
+def test_what_a_law_caches_stays_plain():
+    identity = functools.cache(lambda: np.eye(2))
+    trace("law", lambda x: np.maximum(np.array([x[0], 1.0]), 0) @ identity(), [(2,)])
+    assert identity().dtype == float
 
 
 def test_rebinding_numpy_leaves_no_mark_and_spares_other_threads():

@@ -81,6 +81,16 @@ def _take(a: Any, indices: Any, axis: int | None = None) -> Any:
     return wrap(np.stack(rows, axis).reshape(table.shape[:axis] + wanted.shape + table.shape[axis + 1 :]))
 
 
+@_implements(np.copyto)
+def _copyto(dst: Any, src: Any, casting: Any = None, where: Any = True) -> None:
+    if dst.dtype != object:
+        raise UntraceableError(refusals.STORE)
+    dst[...] = _where(where, src, dst)
+
+
+FUNCTIONS[np.putmask] = lambda a, mask, values: _copyto(a, values, where=mask)
+
+
 @_implements(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: Any = None, max: Any = None) -> Any:
     result = as_symbols(a)

@@ -24,11 +24,11 @@ MASK = (
     "np.where(condition, x, 0), or np.sum(x, where=condition)"
 )
 COMPLEX = "laws must keep to real numbers. Write the real and imaginary parts with np.cos and np.sin"
+REWRITE = (
+    "Write its formula with NumPy's elementary functions and np.where, or tabulate it outside the law and use np.interp"
+)
 
 
 def unsupported(name: str) -> UntraceableError:
     """Return the error for a function that has no form on symbols."""
-    return UntraceableError(
-        f"{name} is not made of elementary functions. Write its formula out, or tabulate it outside the law and use "
-        "np.interp"
-    )
+    return UntraceableError(f"{name} needs plain numbers. {REWRITE}")

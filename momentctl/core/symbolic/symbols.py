@@ -33,13 +33,14 @@ class _Recording:
         (out,) = options.pop("out", (None,))[:1]
         dtype = options.pop("dtype", None)
         operands = [objects(cast(operand, dtype)) for operand in inputs]
-        if ufunc.signature is not None:
+        # Such as a matrix product, or np.vectorize: NumPy's own loop over objects serves.
+        if ufunc.signature is not None or ufunc.__name__.endswith("(vectorized)"):
             return _stored(wrap(ufunc(*operands)), out)
         if ufunc.__name__ not in UFUNCS or method not in ("__call__", "outer", "reduce", "accumulate"):
             raise refusals.unsupported(ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}")
         if method == "reduce":
             return _stored(_reduce(ufunc, operands[0], **options), out)
-        elementwise = np.frompyfunc(functools.partial(_apply, ufunc.__name__), ufunc.nin, 1)
+        elementwise: Any = np.frompyfunc(functools.partial(_apply, ufunc.__name__), ufunc.nin, 1)
         if method == "accumulate":
             return _stored(wrap(elementwise.accumulate(_counted(ufunc, operands[0]), options.get("axis", 0))), out)
         result = wrap(getattr(elementwise, method)(*operands))
@@ -140,7 +141,7 @@ class Symbols(_Recording, np.ndarray):  # type: ignore[misc]
 
     def __setitem__(self, index: Any, value: Any) -> None:
         parts = _index_parts(index)
-        entries = objects(value)
+        entries = objects(value if all(map(_is_boolean, np.asarray(self).flat)) else cast(value, float))
         if not any(map(holds_symbols, parts)):
             is_entry = not isinstance(np.asarray(self)[parts], np.ndarray)
             np.asarray(self)[parts] = entries.item() if is_entry else entries
@@ -184,14 +185,14 @@ def objects(value: Any) -> np.ndarray:
 def wrap(result: Any) -> Any:
     """Return an array of objects as a stand-in, and anything else as it is."""
     if isinstance(result, np.ndarray) and result.dtype == object:
-        return result.view(Symbols) if result.ndim else np.asarray(result)[()]
+        return _promoted(result).view(Symbols) if result.ndim else np.asarray(result)[()]
     return result
 
 
 def as_symbols(value: Any) -> Any:
     """Return what a law holds as a stand-in, even if all of it is plain numbers."""
     entries = objects(value)
-    return entries.view(Symbols) if entries.ndim else _symbol(entries[()])
+    return wrap(entries) if entries.ndim else _symbol(entries[()])
 
 
 def expression(value: Any) -> ca.SX:
@@ -226,7 +227,8 @@ def call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if function in (np.nonzero, np.flatnonzero, np.compress, np.extract, np.unique, np.argwhere):
             raise UntraceableError(refusals.MASK) from None
         if function not in FUNCTIONS and isinstance(error, TypeError) and not any(map(callable, args)):
-            raise refusals.unsupported(f"np.{function.__name__}") from None
+            # Its cause lies in NumPy's code, so the remedy for a user's `if` or float() would not help.
+            raise refusals.unsupported(f"{function.__module__}.{function.__name__}") from None
         raise
 
 
@@ -257,6 +259,14 @@ def cast(value: Any, dtype: Any) -> Any:
 
 def _is_boolean(entry: Any) -> bool:
     return entry.boolean if isinstance(entry, Symbol) else isinstance(entry, bool | np.bool_)
+
+
+def _promoted(array: np.ndarray) -> np.ndarray:
+    """In an array that also holds numbers, truth values become numbers."""
+    entries = np.asarray(array)
+    if len(set(map(_is_boolean, entries.flat))) < 2:
+        return entries
+    return np.frompyfunc(lambda entry: Symbol(_symbol(entry).value), 1, 1)(entries)
 
 
 def _symbol(entry: Any) -> Symbol:

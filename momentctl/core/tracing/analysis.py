@@ -71,6 +71,16 @@ def guards(nodes: list[Node], outputs: list[Node]) -> dict[Node, tuple[Node, ...
     return found
 
 
+def bounded_quotients(nodes: list[Node], outputs: list[Node]) -> set[Node]:
+    """Return the quotients by something non-negative whose infinity may do no harm, as in min(1/r², 10)."""
+    exposed = set(outputs)
+    for node in reversed(nodes):
+        if node in exposed and node.operation not in _SATURATING | {"fmin", "fmax"}:
+            exposed.update(node.operands[:1] if node.operation == "div" else node.operands)
+    quotients = (node for node in nodes if node.operation in ("div", "inverse") and node.operands[-1].lowest == 0)
+    return set(quotients) - exposed
+
+
 def exponent_caps(nodes: list[Node], outputs: list[Node]) -> dict[Node, float]:
     """Return the largest argument for each exponential that can be capped without changing the result.
 

@@ -6,8 +6,11 @@ import inspect
 import linecache
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType, TracebackType
 from typing import Any
+
+import numpy as np
 
 from momentctl.core.errors import InputError
 from momentctl.core.symbolic import refusals
@@ -38,8 +41,6 @@ def check_signature(label: str, law: Callable[..., Any], shapes: Sequence[tuple[
 def explain(label: str, error: Exception, guard: Guard) -> InputError:
     """Return the refusal of a law that raised `error` on symbols, naming the first cause that applies."""
     shapes = " and ".join(map(str, guard.shapes))
-    if (randomness := guard.randomness()) is not None:
-        return randomness
     if (failure := guard.failure()) is not None:
         return InputError(
             f"{label} must work on arguments of shape {shapes}, but fails on plain numbers too{_place(failure)}: "
@@ -62,7 +63,7 @@ def _functions(value: Any, seen: set[int]) -> Iterator[FunctionType]:
         return
     seen.add(id(value))
     if isinstance(value, FunctionType):
-        referred = [cell.cell_contents for cell in value.__closure__ or () if "empty" not in repr(cell)]
+        referred = list(_enclosed(value))
         if _is_users(value.__globals__):
             yield value
             names = list(_names(value.__code__))
@@ -77,6 +78,12 @@ def _functions(value: Any, seen: set[int]) -> Iterator[FunctionType]:
         yield from _functions(each, seen)
 
 
+def _enclosed(function: FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # The variable may not be assigned yet.
+            yield cell.cell_contents
+
+
 def _names(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
@@ -84,8 +91,12 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+def _package(namespace: dict[str, Any]) -> str:
+    return str(namespace.get("__name__")).partition(".")[0]
+
+
 def _is_users(namespace: dict[str, Any]) -> bool:
-    return str(namespace.get("__name__")).partition(".")[0] not in _LIBRARIES
+    return _package(namespace) not in _LIBRARIES
 
 
 def _user_frames(error: Exception) -> list[TracebackType]:
@@ -106,10 +117,9 @@ def _place(error: Exception) -> str:
     return ""
 
 
-def _was_storing(error: Exception) -> bool:
-    """Tell whether the user's code raised in an assignment such as `array[index] = value`."""
-    last = _user_frames(error)[-1:]
-    return any(dis.opname[entry.tb_frame.f_code.co_code[entry.tb_lasti]].startswith("STORE_") for entry in last)
+def _is_storing(entry: TracebackType) -> bool:
+    """Tell whether the frame raised in an assignment such as `array[index] = value`."""
+    return dis.opname[entry.tb_frame.f_code.co_code[entry.tb_lasti]].startswith("STORE_")
 
 
 def _summary(error: BaseException) -> str:
@@ -117,8 +127,14 @@ def _summary(error: BaseException) -> str:
 
 
 def _cause(error: Exception) -> str:
-    if _was_storing(error) and str(error) != refusals.MASK:
-        return refusals.STORE
+    for entry in _user_frames(error)[-1:]:
+        if _is_storing(entry) and str(error) != refusals.MASK:
+            return refusals.STORE
+        called = entry.tb_next.tb_frame if entry.tb_next else None
+        if called is not None and _package(called.f_globals) in ("scipy", "pandas"):
+            return f"{_package(called.f_globals)}'s {called.f_code.co_qualname} needs plain numbers. {refusals.REWRITE}"
+        if isinstance(error, UntraceableError) and any(value is np for value in entry.tb_frame.f_locals.values()):
+            return f"{error}. If it does so already, import NumPy at the top of the module, not in a function"
     # NumPy reports a symbol that it could not convert, or index by, in its own words.
     if "setting an array element" in str(error):
         return refusals.NUMBER
@@ -126,7 +142,4 @@ def _cause(error: Exception) -> str:
         return f"{refusals.INDEX}; for a condition, np.where(condition, table, 0)"
     if isinstance(error, UntraceableError):
         return str(error)
-    return (
-        f"it works on numbers, but on symbols it raised {_summary(error)}. Write that step with NumPy's elementary "
-        "functions, np.where for a choice and np.interp for a table"
-    )
+    return f"it works on numbers, but on symbols it raised {_summary(error)}. {refusals.REWRITE}"

@@ -47,8 +47,6 @@ class Guard:
 
     def mismatch(self, graph: Graph) -> InputError | None:
         """Return the error that shows a point where `graph` and the function differ, if there is one."""
-        if (error := self.randomness()) is not None:
-            return error
         with _quietly():
             expected = np.array([self._expected(k, graph.size) for k in range(COUNT)])
             arguments = [*self._points, *map(self._values_of, graph.reads)]
@@ -57,17 +55,16 @@ class Guard:
             sizes = np.ma.masked_where(~known | (expected == 0), np.abs(expected))
             floor = _TOLERANCE * np.ma.median(sizes, axis=0).filled(0) + _NEGLIGIBLE
             for k in np.flatnonzero(_differ(traced, expected, floor).any(axis=1)).tolist():
-                if (error := self._unrepeatable(k, expected[k])) is not None:
-                    return error
+                self._check_repeats(k, expected[k])
                 if not self._is_rounding(k, traced[k], expected[k], floor):
                     return self._difference(graph, k, traced[k], expected[k])
         return None
 
-    def randomness(self) -> InputError | None:
-        """Return the error for a function that gives different values when it is called twice alike."""
+    def check_repeatable(self) -> None:
+        """Refuse a function that gives different values when it is called twice alike."""
         with _quietly():
-            errors = (self._unrepeatable(k, self._expected(k)) for k in range(_REPEATS))
-            return next(filter(None, errors), None)
+            for k in range(_REPEATS):
+                self._check_repeats(k, self._expected(k))
 
     def failure(self) -> Exception | None:
         """Return what the function raises on plain numbers, if it does so at each of the first few points."""
@@ -103,11 +100,11 @@ class Guard:
             return np.full(size or 1, np.nan)
         return value if size in (None, value.size) else np.full(size or 1, np.nan)
 
-    def _unrepeatable(self, k: int, first: Array) -> InputError | None:
+    def _check_repeats(self, k: int, first: Array) -> None:
         second = self._expected(k, first.size)
         if np.array_equal(first, second, equal_nan=True):
-            return None
-        return InputError(
+            return
+        raise InputError(
             f"{self._label} must give the same value whenever it is called at the same point, got {point_text(first)} "
             f"and then {point_text(second)} at {self._where(k)}. A random draw would be frozen into a constant: leave "
             "it out, and pass noise= to the Swarm. Keep no state between calls; for the time, use mc.Time()."

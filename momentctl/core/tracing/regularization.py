@@ -2,7 +2,8 @@
 
 Automatic differentiation meets 0·∞ in three common places:
 
-1. Roots and angles at zero, such as ‖x − y‖ at x = y. A tiny number is added under them.
+1. Roots and angles at zero, such as ‖x − y‖ at x = y, and quotients that are then bounded, such as min(1/r², 10).
+   A tiny number is added under them.
 2. The branch of `np.where` that is not taken, such as d/r² at r = 0. It gets a harmless operand there.
 3. An exponential that overflows in a denominator, as in 1/(1 + eᶻ). Its argument is capped.
 
@@ -14,7 +15,7 @@ import sys
 import casadi as ca
 
 from momentctl.core.graph import Graph, apply_symbolic
-from momentctl.core.tracing.analysis import CONDITIONS, Node, exponent_caps, guards, nodes_of
+from momentctl.core.tracing.analysis import CONDITIONS, Node, bounded_quotients, exponent_caps, guards, nodes_of
 
 # It changes no value that a float can resolve, and keeps two derivatives of a root finite. So (x − y)/‖x − y‖
 # counts as zero at x = y.
@@ -47,6 +48,7 @@ class _Rewriter:
         self.safe: dict[Node, ca.SX] = {}
         self._guards = guards(nodes, outputs)
         self._caps = exponent_caps(nodes, outputs)
+        self._bounded = bounded_quotients(nodes, outputs)
         for node in nodes:
             if node.operation == "input":
                 self.exact[node] = arguments[node.place[0]][node.place[1]]
@@ -72,6 +74,8 @@ class _Rewriter:
         if (exponent := _softplus_exponent(node)) is not None:
             z = self.safe[exponent]
             return ca.log1p(ca.exp(ca.fmin(z, _SOFTPLUS_LINEAR))) + ca.fmax(z - _SOFTPLUS_LINEAR, 0)
+        if node in self._bounded:
+            values[-1] += _TINY
         if node in self._caps:
             values[0] = ca.fmin(values[0], self._caps[node])
             if name in ("sinh", "cosh"):
@@ -84,7 +88,7 @@ class _Rewriter:
 
 
 def _exact(node: Node, values: list[ca.SX]) -> ca.SX:
-    if node.operation == "sqrt":
+    if node.operation == "sqrt" and node.operands[0].lowest <= 0:
         # The same value as the plain root, but it shares the work with the safe one.
         return apply_symbolic("if_else_zero", [values[0], ca.sqrt(values[0] + _TINY)])
     return apply_symbolic(node.operation, values)
@@ -94,7 +98,7 @@ def _root(node: Node, values: list[ca.SX], exact_base: ca.SX) -> ca.SX:
     """Return a root or a power whose derivatives are finite at a base of zero."""
     base = node.operands[0]
     exponent = ca.SX(0.5) if node.operation == "sqrt" else values[1]
-    if base.operation == "constant" or (exponent.is_constant() and not 0 < float(exponent) < 2):
+    if base.lowest > 0 or base.operation == "constant" or (exponent.is_constant() and not 0 < float(exponent) < 2):
         return apply_symbolic(node.operation, values)
     result = apply_symbolic(node.operation, [values[0] + _TINY, *values[1:]])
     if exponent.is_constant() and float(exponent) >= (1 if base.operation in ("sqrt", "pow", "constpow") else 0.5):

@@ -62,7 +62,10 @@ def trace(
     if isinstance(law, ca.Function):
         return _record(request, lambda *values: _call_casadi(request, law, values))
     diagnosis.check_signature(request.label, law, shapes)
-    return _trace_python(request, law, Guard(request.label, law, shapes, within))
+    guard = Guard(request.label, law, shapes, within)
+    # On numbers first, also so that whatever the law caches holds plain arrays.
+    guard.check_repeatable()
+    return _trace_python(request, law, guard)
 
 
 def _trace_python(request: _Request, law: Law, guard: Guard) -> Graph:

@@ -1,0 +1,175 @@
+import ctypes
+import importlib.util
+import os
+import shlex
+import shutil
+import sys
+import time
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from momentctl.core import native
+from momentctl.core.c_source import code_size
+from momentctl.core.errors import CompilerWarning, InputError
+from momentctl.core.graph import Graph, apply_symbolic
+from momentctl.core.native import compile_library, generate_c, will_compile
+from momentctl.core.operations import OPERATIONS
+
+ANSWER = "int answer(void) { return 42; }"
+STRICT = "-Wall -Wextra -Werror"
+GCC = shutil.which("gcc")
+CLANG = shutil.which("clang") or (
+    importlib.util.find_spec("ziglang") and f"{shlex.quote(sys.executable)} -m ziglang cc"
+)
+
+needs_gcc = pytest.mark.skipif(not GCC or os.name != "posix", reason="needs gcc and a shell")
+
+
+@pytest.fixture(autouse=True)
+def plain_environment(monkeypatch):
+    for name in ("CC", "MOMENTCTL_COMPILE", "MOMENTCTL_COMPILE_TIMEOUT"):
+        monkeypatch.delenv(name, raising=False)
+
+
+def script(path, body):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return str(path)
+
+
+def call(library, function, x):
+    """Return the result of a generated function of one vector."""
+    result = np.zeros(function.nnz_out(0))
+    arguments = (ctypes.c_void_p * function.sz_arg())(x.ctypes.data)
+    results = (ctypes.c_void_p * function.sz_res())(result.ctypes.data)
+    integers = (ctypes.c_longlong * (function.sz_iw() + 1))()
+    floats = (ctypes.c_double * (function.sz_w() + 1))()
+    assert getattr(library, function.name())(arguments, results, integers, floats, 0) == 0
+    return result
+
+
+def every_operation():
+    x = ca.SX.sym("x", 2)
+    operands = {
+        name: [x[1] + 1] if name == "acosh" else [x[0], x[1]][: each.arity] for name, each in OPERATIONS.items()
+    }
+    return Graph.of([x], ca.vertcat(*map(apply_symbolic, operands, operands.values())))
+
+
+@pytest.mark.parametrize("compiler", [GCC, CLANG], ids=["gcc", "clang"])
+def test_generated_c_compiles_without_warnings_and_gives_the_same_values(compiler, monkeypatch):
+    if not compiler:
+        pytest.skip("this compiler is absent")
+    monkeypatch.setenv("CC", f"{compiler} {STRICT}")
+    graph = every_operation()
+    x = ca.MX.sym("x", 2)
+    table = np.random.default_rng(0).normal(size=(600, 2))
+    ignores_empty = ca.Function("inner", [ca.SX.sym("empty", 0), s := ca.SX.sym("s")], [s**2])
+    functions = [
+        ca.Function("operations", [x], [graph.function(x)]),
+        ca.Function("large_table", [x], [ca.DM(table) @ x]),
+        # Repeating an empty matrix is what a model with no common input does.
+        ca.Function("repeats_empty", [x], [ignores_empty.map(2)(ca.repmat(ca.MX(x[:0]), 1, 2), x.T)]),
+        ca.Function("constant", [x], [ca.MX(3)]),
+    ]
+    lines, results = graph.c_statements([["x[0]", "x[1]"]])
+    stores = [f"out[{k}] = {result};" for k, result in enumerate(results)]
+    source = (
+        generate_c("test", functions) + f"void direct(const double *x, double *out) {{ {' '.join(lines + stores)} }}"
+    )
+    assert will_compile("the test", functions)
+    library = compile_library(source)
+
+    point = np.array([0.3, 0.7])
+    for function in functions:
+        np.testing.assert_allclose(call(library, function, point), function(point).full().ravel(), atol=1e-13)
+    direct = np.zeros(graph.size)
+    library.direct(ctypes.c_void_p(point.ctypes.data), ctypes.c_void_p(direct.ctypes.data))
+    np.testing.assert_allclose(direct, graph(point), atol=1e-13)
+    # The edits of CasADi's text still match it.
+    assert library.momentctl_table_0
+    assert "static inline casadi_real casadi_sq" in source
+
+
+@needs_gcc
+@pytest.mark.parametrize("form", ["{}", "{} -O1", '"{}" -fvisibility=hidden'])
+def test_a_path_with_blanks_a_backslash_and_an_apostrophe_is_honoured(form, tmp_path, monkeypatch):
+    path = script(tmp_path / "Bob's c\\tools" / "my cc", f'echo >> "{tmp_path}/used"; exec {GCC} "$@"')
+    monkeypatch.setenv("CC", form.format(path))
+    assert compile_library(ANSWER).answer() == 42
+    assert (tmp_path / "used").exists()
+
+
+@needs_gcc
+def test_a_blank_cc_means_the_default(monkeypatch):
+    monkeypatch.setenv("CC", " ")
+    assert compile_library(ANSWER).answer() == 42
+
+
+@pytest.mark.parametrize("word", ["0", "false", "False", " OFF ", "no"])
+def test_compiling_can_be_turned_off_in_silence(word, monkeypatch):
+    monkeypatch.setenv("MOMENTCTL_COMPILE", word)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert not will_compile("the model")
+    assert compile_library(ANSWER) is None
+
+
+def test_a_machine_with_no_compiler_is_silent(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert not will_compile("the model", constants=10**9)
+
+
+@needs_gcc
+@pytest.mark.parametrize(("name", "value"), [("MOMENTCTL_COMPILE", "flase"), ("MOMENTCTL_COMPILE_TIMEOUT", "-1")])
+def test_a_setting_that_makes_no_sense_is_refused(name, value, monkeypatch):
+    monkeypatch.setenv(name, value)
+    with pytest.raises(InputError, match=name):
+        compile_library(ANSWER)
+
+
+@needs_gcc
+@pytest.mark.parametrize(
+    ("compiler", "cause"),
+    [
+        ("no-such'compiler", "names no program"),
+        ("false", "failed with status 1"),
+        ("true", "could be built and loaded"),
+        ("gcc --no-such-flag", "no-such-flag"),
+    ],
+)
+def test_a_compiler_that_does_not_work_gives_one_warning_with_the_cause(compiler, cause, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
+    with pytest.warns(CompilerWarning, match=cause) as caught:
+        assert not will_compile("the model")
+        assert compile_library(ANSWER) is None
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@needs_gcc
+def test_source_that_does_not_compile_gives_the_first_error():
+    with pytest.warns(CompilerWarning, match="error.*nonsense"):
+        assert compile_library("nonsense answer;") is None
+
+
+@needs_gcc
+def test_a_compiler_that_hangs_is_stopped_at_the_limit_with_what_it_started(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", script(tmp_path / "cc", f'(sleep 0.6; echo > "{tmp_path}/survived") & wait'))
+    monkeypatch.setenv("MOMENTCTL_COMPILE_TIMEOUT", "0.05")
+    with pytest.warns(CompilerWarning, match="time limit of 0.05 s"):
+        assert compile_library(ANSWER) is None
+    time.sleep(0.8)
+    assert not (tmp_path / "survived").exists()
+
+
+@needs_gcc
+def test_code_that_is_too_large_is_declined_before_it_is_generated(monkeypatch):
+    x = ca.MX.sym("x", 10)
+    product = ca.MX(ca.DM(np.arange(200.0).reshape(20, 10))) @ x
+    functions = [ca.Function("once", [x], [product]), ca.Function("twice", [x], [2 * product])]
+    assert 200 <= code_size(functions).constants < 400
+    monkeypatch.setattr(native, "MAX_CONSTANTS", 199)
+    with pytest.warns(CompilerWarning, match="too large.*limit is 199"):
+        assert not will_compile("the model", functions)

@@ -1,64 +1,75 @@
 """What moves the leaders in a simulation: a path that is given, or inputs to their dynamics."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from momentctl.agents.protocol import SwarmLike
 from momentctl.core.checks import Array, as_array, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 
-if TYPE_CHECKING:
-    from momentctl.agents.swarm import Swarm
-
 Path = Callable[[float], ArrayLike]
 Inputs = Callable[[float], ArrayLike] | ArrayLike
+
+# Whatever varies in time is looked at about once for each sample time, but this often at least and at most.
+_LEAST_STEPS = 50
+_MOST_STEPS = 200
 
 
 class Drive(Immutable):
     """The arguments `leaders` and `inputs` of a simulation, checked.
 
-    A path that has a method `input`, as a plan does, also gives the common input.
+    A path that has a method `input`, as a plan does, also gives the common inputs.
 
     Attributes:
         start: The leaders' states at the first time, `(count, states)`.
         path: The path, or `None` if the leaders follow their dynamics.
     """
 
-    def __init__(self, swarm: "Swarm", time: float, leaders: Path | ArrayLike | None, inputs: Inputs | None) -> None:
-        self._team, self._size = swarm.team, swarm.input_size
+    def __init__(self, swarm: SwarmLike, time: float, leaders: Path | ArrayLike | None, inputs: Inputs | None) -> None:
+        self._team = swarm.team
+        self._size = swarm.input_size
         self.path = leaders if callable(leaders) else None
-        self._inputs = getattr(leaders, "input", None) if inputs is None else inputs
         self.start = swarm.team.as_states(leaders(time) if callable(leaders) else leaders)
         if inputs is not None and self.path is not None and self._size == swarm.team.input_size:
             raise InputError(
-                "inputs have nothing to drive, as leaders is a path and the swarm has no input_matrix. "
+                "inputs have nothing to drive, as leaders is a path and the swarm has no input_matrix and no Input. "
                 "Pass the leaders' start states, or leave inputs out."
             )
-        self.input(time)
+        given = getattr(leaders, "input", None) if inputs is None else inputs
+        self._function = given if callable(given) else None
+        if given is None:
+            # An `Input` rests at the value within its bounds that is nearest to zero.
+            resting = [float(each.array) for each in swarm.externals.inputs]
+            self._first_input = np.append(np.zeros(self._size - len(resting)), resting)
+        else:
+            self._first_input = self._whole(given(time) if callable(given) else given)
+        self._varies = self.path is not None or self._function is not None or swarm.externals.timed
 
     def input(self, time: float) -> Array:
         """Return the whole input vector at `time`, `(inputs,)`."""
-        if self._inputs is None:
-            return np.zeros(self._size)
-        value = as_array("inputs", self._inputs(time) if callable(self._inputs) else self._inputs)
-        if self.path is not None and value.size == self._size - self._team.input_size:
-            return np.append(np.zeros(self._team.input_size), value)
-        return as_vector("inputs", value.ravel() if value.size == self._size else value, self._size)
+        return self._first_input if self._function is None else self._whole(self._function(time))
 
     def states(self, time: float, integrated: Array) -> Array:
         """Return the leaders' flat states at `time`: `integrated`, or else the path's."""
         return integrated if self.path is None else self._team.as_states(self.path(time)).ravel()
 
     def max_step(self, times: Array) -> float:
-        """Return a step short enough that an integrator at rest cannot stride over what the drive does."""
-        if len(times) == 1 or (self.path is None and not callable(self._inputs)):
+        """Return a step short enough that an integrator at rest cannot stride over what varies in time."""
+        if len(times) == 1 or not self._varies:
             return np.inf
-        return (times[-1] - times[0]) / np.clip(len(times), 50, 200)
+        return (times[-1] - times[0]) / np.clip(len(times), _LEAST_STEPS, _MOST_STEPS)
 
     def histories(self, times: Array, integrated: Array) -> tuple[Array, Array]:
         """Return leader states `(count, states, T)` and inputs `(inputs, T)`, given the flat `integrated` ones."""
         states = np.column_stack([self.states(t, state) for t, state in zip(times, integrated.T, strict=True)])
         return states.reshape(*self.start.shape, len(times)), np.column_stack([self.input(t) for t in times])
+
+    def _whole(self, inputs: ArrayLike) -> Array:
+        """Return `inputs` as the whole input vector. Beside a path they may be the common ones alone."""
+        value = as_array("inputs", inputs)
+        if self.path is not None and value.size == self._size - self._team.input_size:
+            return np.append(np.zeros(self._team.input_size), value)
+        return as_vector("inputs", value.ravel() if value.size == self._size else value, self._size)

@@ -1,6 +1,7 @@
 """The leaders' dynamics ẏ = f_L(y, u) and their limits."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_array, as_count, as_points, as_vector
 from momentctl.core.errors import InputError
+from momentctl.core.externals import Externals
 from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.core.tracing import Law, trace
@@ -54,6 +56,11 @@ class Leaders(Immutable):
             raise InputError(f"state_limits must be a pair, got {state_limits!r}. Pass (lower, upper).")
         self.state_limits = tuple(as_array("state_limits", side, finite=False).tolist() for side in state_limits)
 
+    def reading(self, externals: Externals) -> Self:
+        """Return these leaders with their dynamics at the values of `externals`."""
+        graph = vars(self).get("_graph")
+        return self if graph is None else self._with(_graph=externals.bind(graph))
+
     def _dynamics(self, dimension: int) -> Graph:
         return self._graph
 
@@ -79,14 +86,18 @@ class SingleIntegrator(_Standard):
     """Leaders whose input `(d,)` is their velocity."""
 
     def _dynamics(self, dimension: int) -> Graph:
-        return trace("dynamics", lambda y, u: u, [(dimension,), (dimension,)])
+        y = ca.SX.sym("y", dimension)
+        u = ca.SX.sym("u", dimension)
+        return Graph.of([y, u], u)
 
 
 class DoubleIntegrator(_Standard):
     """Leaders whose input `(d,)` is their acceleration. The state `(2d,)` is position, then velocity."""
 
     def _dynamics(self, dimension: int) -> Graph:
-        return trace("dynamics", lambda y, u: np.concatenate([y[dimension:], u]), [(2 * dimension,), (dimension,)])
+        y = ca.SX.sym("y", 2 * dimension)
+        u = ca.SX.sym("u", dimension)
+        return Graph.of([y, u], ca.vertcat(y[dimension:], u))
 
 
 class Unicycle(_Standard):
@@ -95,7 +106,9 @@ class Unicycle(_Standard):
     def _dynamics(self, dimension: int) -> Graph:
         if dimension != 2:
             raise InputError(f"Unicycle leaders need a domain of 2 axes, got {dimension}. Use SingleIntegrator.")
-        return trace("dynamics", lambda y, u: [u[0] * np.cos(y[2]), u[0] * np.sin(y[2]), u[1]], [(3,), (2,)])
+        y = ca.SX.sym("y", 3)
+        u = ca.SX.sym("u", 2)
+        return Graph.of([y, u], ca.vertcat(u[0] * ca.cos(y[2]), u[0] * ca.sin(y[2]), u[1]))
 
 
 class Team(Immutable):
@@ -111,7 +124,8 @@ class Team(Immutable):
 
     def __init__(self, leaders: Leaders | None, dimension: int) -> None:
         kind = leaders or SingleIntegrator(1)
-        self.count, self.dimension = 0 if leaders is None else leaders.count, dimension
+        self.count = 0 if leaders is None else leaders.count
+        self.dimension = dimension
         self.graph = kind._dynamics(dimension)
         self.states, self.inputs = self.graph.sizes
         if self.states < dimension:
@@ -125,8 +139,14 @@ class Team(Immutable):
         )
         if (self.state_limits[0] >= self.state_limits[1]).any():
             raise InputError(f"state_limits must have lower below upper, got {kind.state_limits}. Swap them.")
-        self.state_size, self.input_size = self.count * self.states, self.count * self.inputs
+        self.state_size = self.count * self.states
+        self.input_size = self.count * self.inputs
+        self._externals = Externals.of([self.graph])
         self.position_rows = (self.states * np.arange(self.count)[:, None] + np.arange(dimension)).ravel()
+
+    def reading(self, externals: Externals) -> Self:
+        """Return this team at the values of `externals`, whose layout `rate` then expects."""
+        return self._with(graph=externals.bind(self.graph), _externals=externals)
 
     def as_states(self, leaders: ArrayLike | None, rest: Array | None = None) -> Array:
         """Return the argument `leaders` as states `(count, states)`.
@@ -153,12 +173,26 @@ class Team(Immutable):
         others = np.zeros((self.count, self.states)) if rest is None else rest
         return np.hstack([given, others[:, self.dimension :]])
 
-    def rate(self, states: Any, inputs: Any) -> Any:
-        """Return the rate of all leaders' flat states, in CasADi columns."""
+    def rate(self, states: Any, inputs: Any, common: Any = None, context: Any = None) -> Any:
+        """Return the rate of all leaders' flat `states` under their own `inputs`, in CasADi columns.
+
+        `common` and `context` are those of `Swarm.own_rate`. Left out, the stored values stand for them.
+        """
         if self.count == 0:
             return type(states)(0, 1)
-        each = self.graph.function.map(self.count)
-        return ca.vec(each(ca.reshape(states, self.states, -1), ca.reshape(inputs, self.inputs, -1)))
+        arguments = [ca.reshape(states, self.states, -1), ca.reshape(inputs, self.inputs, -1)]
+        if not self.graph.reads:
+            return ca.vec(self.graph.function.map(self.count)(*arguments))
+        named = ca.DM([float(each.array) for each in self._externals.inputs])
+        if common is not None:
+            # The `Input`s follow those of the input matrix.
+            named = common[common.numel() - named.numel() :, 0]
+        context = ca.DM(self._externals.context()) if context is None else context
+        return ca.vec(self._opened.function.map(self.count)(*arguments, named, context))
+
+    @cached_property
+    def _opened(self) -> Graph:
+        return self._externals.open(self.graph)
 
 
 def as_limit(name: str, value: ArrayLike) -> Array:

@@ -1,49 +1,134 @@
 """The equations of points that move by a swarm's laws, together with its leaders."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from momentctl.agents.drive import Drive
+from momentctl.agents.protocol import SwarmLike
+from momentctl.agents.sums.direct import PAIRS_WORTH_COMPILING, DirectSum
+from momentctl.agents.walls.collisions import Reflection
 from momentctl.core.checks import Array
-from momentctl.core.ode import solve_ode
+from momentctl.core.evaluator import Evaluator
+from momentctl.core.ode import Noise, solve_ode
 
-if TYPE_CHECKING:
-    from momentctl.agents.swarm import Swarm
+Draws = Callable[[Array, Array], Array]
+"""(the points `(N, n)`, where they are halfway through the step) → standard normal numbers `(N, k)`."""
+
+# Errors are measured by the crowd's spread, which counts as at least this share of the box's half width.
+_LEAST_SPREAD = 1e-3
 
 
 class Motion:
-    """`points` `(N, d)` and the leaders as one flat state. `interaction` gives the points' effect on each other."""
+    """`points` `(N, n)` and the leaders as one flat state.
+
+    Args:
+        interaction: The points' effect `(N, d)` on each other, as a function of them.
+        compiled: Whether to compile the laws however few the points are, because many runs will follow.
+
+    Attributes:
+        start: The flat state at the first time.
+        direct_sum: The interaction's sum at the inputs and the time of the rate that is being evaluated.
+    """
 
     def __init__(
-        self, swarm: "Swarm", points: Array, drive: Drive, interaction: Callable[[Array], Array] | None
+        self,
+        swarm: SwarmLike,
+        points: Array,
+        drive: Drive,
+        interaction: Callable[[Array], Array] | None,
+        *,
+        compiled: bool = False,
     ) -> None:
-        self._swarm, self._points, self._drive, self._interaction = swarm, points, drive, interaction
         self.start = np.append(points, drive.start)
+        self.direct_sum: DirectSum | None = None
+        self._swarm = swarm
+        self._equations = swarm.equations
+        self._points = points
+        self._drive = drive
+        self._interaction = interaction
+        self._compiled = compiled
+        self._moves_leaders = drive.path is None and swarm.team.count > 0
+        self._leader_rate = Evaluator(self._equations.leader_rate) if self._moves_leaders else None
 
     def rate(self, t: float, state: Array) -> Array:
-        """Return the rate of `state`, without the noise."""
-        team, drive, size = self._swarm.team, self._drive, self._points.size
-        x, leaders, u = state[:size].reshape(self._points.shape), drive.states(t, state[size:]), drive.input(t)
-        velocity = self._swarm.field(x, leaders[team.position_rows], u[team.input_size :])
+        """Return the rate of `state`, without the noise and the walls."""
+        size = self._points.size
+        points = self._points_of(state)
+        leaders = self._drive.states(t, state[size:])
+        inputs = self._drive.input(t)
+        common = inputs[self._swarm.team.input_size :]
+        context = self._swarm.externals.context(t)
+
+        rate = np.zeros(len(state))
+        rates = self._points_of(rate)
+        rates[:] = self._equations.own_map(points, leaders, common, context, compiled=self._compiled)
         if self._interaction is not None:
-            velocity = velocity + self._interaction(x)
-        if drive.path is not None or team.count == 0:
-            return np.append(velocity, np.zeros(team.state_size))
-        own = u[: team.input_size].reshape(team.count, -1)
-        return np.append(velocity, team.graph(leaders.reshape(team.count, -1), own))
+            self._update_direct_sum(common, context)
+            rates[:, self._equations.driven] += self._interaction(points)
+        if self._leader_rate is not None:
+            rate[size:] = self._leader_rate(leaders, inputs, context)[0]
+        return rate
 
     def solve(self, times: Array, tolerance: float, **options: Any) -> Array:
-        """Return the states `(n, T)` without the noise. `options` are those of `solve_ode`."""
-        box, points = self._swarm.domain, self._points
-        spread = np.clip(points.std(axis=0), 1e-3 * box.half_widths, box.half_widths)
-        # SciPy averages the error over all states, which would let the few leaders drift.
-        leaders = np.full(self._swarm.team.state_size, min(1.0, spread.min()) / np.sqrt(len(points)))
-        scale, longest = np.append(np.tile(spread, len(points)), leaders), self._drive.max_step(times)
-        return solve_ode(self.rate, times, self.start, scale=scale, tolerance=tolerance, max_step=longest, **options)
+        """Return the states `(size, T)` without the noise. `options` are those of `solve_ode`."""
+        half_widths = self._swarm.states.half_widths
+        count = len(self._points)
+        spread = np.clip(self._points.std(axis=0), _LEAST_SPREAD * half_widths, half_widths)
+        # The error is averaged over all states, which would let the few leaders drift.
+        leader_scale = min(1.0, spread[: self._equations.driven.stop].min()) / np.sqrt(count)
+        scale = np.append(np.tile(spread, count), np.full(self._swarm.team.state_size, leader_scale))
+        options.setdefault("max_step", self._drive.max_step(times))
+        confine = self._confine if self._equations.walls else None
+        return solve_ode(self.rate, times, self.start, scale=scale, tolerance=tolerance, confine=confine, **options)
+
+    def noise(self, rng: np.random.Generator, draws: Draws | None = None) -> Noise:
+        """Return the swarm's noise and its reflection at the walls, for `solve_sde`. `draws` replaces `rng`'s own."""
+        diffusion = self._swarm.diffusion
+        assert diffusion is not None
+        spatial = diffusion[: self._swarm.domain.dimension]
+        walled = bool(self._equations.walls)
+
+        def of_step(state: Array, slope: Array, step: float) -> Callable[[Array], Array]:
+            points = self._points_of(state)
+            if draws is None:
+                normal = rng.standard_normal((len(points), diffusion.shape[1]))
+            else:
+                normal = draws(points, points + step / 2 * self._points_of(slope))
+            kick = (np.sqrt(step) * normal) @ diffusion.T
+            reflection = None
+            if walled and spatial.any():
+                reflection = Reflection(step * spatial @ spatial.T, rng.standard_exponential(len(points)))
+
+            def shaken(end: Array) -> Array:
+                ends = self._points_of(end)
+                ends += kick
+                if walled:
+                    self._equations.collider(points, ends, reflection)
+                return end
+
+            return shaken
+
+        return of_step
 
     def positions(self, states: Array) -> Array:
-        """Return the points `(N, d, T)` in `states` `(n, T)`, wrapped into the domain."""
+        """Return the points `(N, n, T)` in `states` `(size, T)`, wrapped along periodic axes."""
         history = states[: self._points.size].reshape(*self._points.shape, -1)
-        return self._swarm.domain.wrap(history.transpose(0, 2, 1)).transpose(0, 2, 1)
+        return self._swarm.states.wrap(history.transpose(0, 2, 1)).transpose(0, 2, 1)
+
+    def _points_of(self, state: Array) -> Array:
+        """Return the points' part of a flat `state`, as a view `(N, n)`."""
+        return state[: self._points.size].reshape(self._points.shape)
+
+    def _confine(self, start: Array, end: Array) -> float:
+        return self._equations.collider(self._points_of(start), self._points_of(end))
+
+    def _update_direct_sum(self, common: Array, context: Array) -> None:
+        pair_sum = self._equations.pair_sum
+        assert pair_sum is not None
+        if self.direct_sum is not None and not pair_sum.law.reads:
+            return
+        values = self._equations.pair_values(common, context)
+        if self.direct_sum is None or (values != self.direct_sum.values).any():
+            self.direct_sum = DirectSum(pair_sum, values, 0 if self._compiled else PAIRS_WORTH_COMPILING)

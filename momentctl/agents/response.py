@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from momentctl.agents.protocol import SwarmLike
 from momentctl.agents.sums.checked import SumReport
 from momentctl.core.checks import Array
-from momentctl.core.domains import Box
+from momentctl.core.regions import Box, Region
 from momentctl.core.tracing import point_text
 from momentctl.kernels.outputs import Centroid, Covariance, Output, as_output
 from momentctl.plotting.scene import plot_scene
@@ -21,10 +22,13 @@ class AgentResponse:
     Attributes:
         domain: The swarm's box.
         time: `(T,)`.
-        agents: `(N, d, T)`; periodic coordinates are wrapped into the box.
+        agents: Whole states, `(N, n, T)`; periodic coordinates are wrapped into the box.
         leader_states: `(count, states, T)`.
         inputs: `(inputs, T)`; zero for leaders that were given a path.
         summation: Which interaction sum ran, as `.method`, and its checked relative `.error`.
+        state_box: The box of one agent's whole state, if that is more than `domain`.
+        walls: The swarm's walls.
+        closed: Whether the domain's edge is one too.
     """
 
     domain: Box
@@ -33,6 +37,33 @@ class AgentResponse:
     leader_states: Array
     inputs: Array
     summation: SumReport = field(default_factory=lambda: SumReport({}, 0.0))
+    state_box: Box | None = None
+    walls: tuple[Region, ...] = ()
+    closed: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        swarm: SwarmLike,
+        time: Array,
+        agents: Array,
+        leader_states: Array,
+        inputs: Array,
+        summation: SumReport | None = None,
+    ) -> "AgentResponse":
+        """Return the histories given as a run of `swarm`, with its boxes and walls."""
+        report = summation or SumReport({}, 0.0)
+        return cls(swarm.domain, time, agents, leader_states, inputs, report, swarm.states, swarm.walls, swarm.closed)
+
+    @property
+    def states(self) -> Box:
+        """The box of one agent's whole state."""
+        return self.state_box or self.domain
+
+    @property
+    def positions(self) -> Array:
+        """The agents' positions, `(N, d, T)`."""
+        return self.agents[:, : self.domain.dimension]
 
     @property
     def leaders(self) -> Array:
@@ -42,11 +73,11 @@ class AgentResponse:
     @property
     def outside(self) -> Array:
         """The share of the agents outside the domain, `(T,)`."""
-        return np.array([np.mean(self.domain.excess(x) > 0) for x in self.agents.transpose(2, 0, 1)])
+        return np.array([np.mean(self.domain.excess(x) > 0) for x in self.positions.transpose(2, 0, 1)])
 
     def measure(self, output: Output) -> Array:
         """Return `output` of the agents, with time as the last axis."""
-        return as_output(output).of_history(self.agents, self.domain)
+        return as_output(output).of_history(self.agents, self.states)
 
     def to_control(self, *outputs: Output) -> Any:
         """Return a `control.TimeResponseData` of `outputs`, by default centroid and covariance, and the leaders."""
@@ -61,7 +92,7 @@ class AgentResponse:
 
     def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
         """Draw the agents and the leaders' paths on the coordinates `axes`, and return the axes drawn on."""
-        return plot_scene(ax, self.domain, self.time, self.agents, self.leaders, axes=axes)
+        return plot_scene(ax, self.domain, self.time, self.positions, self.leaders, obstacles=self.walls, axes=axes)
 
     def __repr__(self) -> str:
         left = f", up to {self.outside.max():.1%} outside the domain" if self.outside.any() else ""
@@ -69,5 +100,5 @@ class AgentResponse:
         return (
             f"AgentResponse({len(self.agents)} agents, {len(self.leaders)} leaders, t from {self.time[0]:g} to "
             f"{self.time[-1]:g} in {len(self.time)} samples, last centroid "
-            f"{point_text(self.agents[:, :, -1].mean(axis=0))}{left}{fast})"
+            f"{point_text(self.positions[:, :, -1].mean(axis=0))}{left}{fast})"
         )

@@ -1,28 +1,29 @@
 """Integrate every agent, with error control, or in fixed steps if there is noise."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from momentctl.agents.drive import Drive
 from momentctl.agents.motion import Motion
+from momentctl.agents.protocol import SwarmLike
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.sums.checked import SUM_TOLERANCE, CheckedSum, SumReport
+from momentctl.agents.time_step import default_step
 from momentctl.core.checks import Array, check_memory
-from momentctl.core.ode import DivergenceError
-from momentctl.core.progress import progress
-
-if TYPE_CHECKING:
-    from momentctl.agents.swarm import Swarm
-
-Rate = Callable[[float, Array], Array]
+from momentctl.core.ode import solve_sde
 
 _REMEDY = "Check that the laws are finite and bounded wherever the agents go."
+# The integrator's stages and temporary arrays take as much memory as this many samples.
+_WORKING_COPIES = 12
+# Agents may leave the box for good, so only a state this many spreads away has diverged.
+_ESCAPE = 1e15
+# The laws' time scale is sampled at up to this many times of a run.
+_SAMPLED_TIMES = 50
+# In a series of short runs, compiling pays from about this many agents on.
+_AGENTS_WORTH_COMPILING = 32
 
 
 def simulate_agents(
-    swarm: "Swarm",
+    swarm: SwarmLike,
     times: Array,
     agents: Array,
     drive: Drive,
@@ -31,52 +32,50 @@ def simulate_agents(
     step: float | None = None,
     summation: str = "auto",
     sum_tolerance: float = SUM_TOLERANCE,
+    *,
+    short: bool = False,
 ) -> AgentResponse:
-    """Return the run of `agents` `(N, d)` at `times` `(T,)`. The arguments are checked already."""
-    check_memory(f"{len(agents)} agents at {len(times)} times", agents.size * (len(times) + 12), "Ask for fewer times.")
-    box, direct = swarm.domain, swarm.direct_sum
-    interaction = None if direct is None else CheckedSum(direct, box, len(agents), summation, sum_tolerance)
-    motion = Motion(swarm, agents, drive, interaction)
-    if swarm.noise is None:
-        history = motion.solve(times, tolerance, subject="The agents", remedy=_REMEDY, escape=1e15)
+    """Return the run of `agents` `(N, n)` at `times` `(T,)`. The arguments are checked already.
+
+    `short` says that the run is one of many, each about as long as one step of the integrator.
+    """
+    floats = agents.size * (len(times) + _WORKING_COPIES)
+    check_memory(f"{len(agents)} agents at {len(times)} times", floats, "Ask for fewer times.")
+    pair_sum = swarm.equations.pair_sum
+    checked: CheckedSum | None = None
+
+    def interaction(points: Array) -> Array:
+        nonlocal checked
+        assert motion.direct_sum is not None
+        checked = checked or CheckedSum(motion.direct_sum, swarm.states, len(points), summation, sum_tolerance)
+        return checked(points, motion.direct_sum)
+
+    compiled = short and len(agents) >= _AGENTS_WORTH_COMPILING
+    motion = Motion(swarm, agents, drive, None if pair_sum is None else interaction, compiled=compiled)
+    span = times[-1] - times[0]
+    longest = span if short and span else drive.max_step(times)
+    if swarm.diffusion is None:
+        options = {"max_step": longest, "first_step": span if short else None, "escape": _ESCAPE}
+        history = motion.solve(times, tolerance, subject="The agents", remedy=_REMEDY, **options)
     else:
-        step = step or min(noisy_step(swarm, swarm.noise), drive.max_step(times))
-        history = _stochastic_heun(motion.rate, times, motion.start, swarm.noise, len(agents), step, rng)
-    report = SumReport({}, 0.0) if interaction is None else interaction.report
-    return AgentResponse(box, times, motion.positions(history), *drive.histories(times, history[agents.size :]), report)
+        step = step or min(step_for_run(swarm, drive, times), longest)
+        remedy = f"Pass a smaller step. {_REMEDY}"
+        history = solve_sde(
+            motion.rate, times, motion.start, motion.noise(rng), step=step, subject="The agents", remedy=remedy
+        )
+    leaders, inputs = drive.histories(times, history[agents.size :])
+    report = SumReport({}, 0.0) if checked is None else checked.report
+    return AgentResponse.of(swarm, times, motion.positions(history), leaders, inputs, report)
 
 
-def _stochastic_heun(
-    rate: Rate, times: Array, start: Array, noise: Array, count: int, step: float, rng: np.random.Generator
-) -> Array:
-    """Integrate additive noise on the first `count` points: strong order 1, weak order 2."""
-    history = np.empty((len(start), len(times)))
-    history[:, 0] = state = start
-    kick = np.zeros(len(start))
-    with np.errstate(all="ignore"), progress("The agents", times[-1] - times[0]) as bar:
-        for k, span in enumerate(np.diff(times)):
-            steps = int(np.ceil(span / step * (1 - 1e-9)))
-            h = span / steps
-            for t in times[k] + h * np.arange(steps):
-                kick[: count * len(noise)] = (rng.normal(0, np.sqrt(h), (count, noise.shape[1])) @ noise.T).ravel()
-                slope = rate(t, state)
-                state = state + h / 2 * (slope + rate(t + h, state + h * slope + kick)) + kick
-                if not np.abs(state).max() < 1e100:
-                    raise DivergenceError(f"The agents diverged at t = {t:.4g}. Pass a smaller step. {_REMEDY}", t)
-                bar.update(h)
-            history[:, k + 1] = state
-    return history
+def step_for_run(swarm: SwarmLike, drive: Drive, times: Array) -> float:
+    """Return the default step of a run with noise, for the inputs that `drive` gives over `times`."""
+    sampled = np.linspace(times[0], times[-1], _SAMPLED_TIMES)
+    if not (swarm.externals.inputs or swarm.externals.timed or swarm.equations.walls):
+        return default_step(swarm)
+    return default_step(swarm, np.array([drive.input(t)[swarm.team.input_size :] for t in sampled]), sampled)
 
 
-def noisy_step(swarm: "Swarm", noise: Array) -> float:
-    """Return a tenth of the laws' fastest time scale, or the time to diffuse over 1% of the box if less."""
-    box, count = swarm.domain, 2000
-    points = box.sample(count)
-    leaders = box.sample(count * swarm.team.count, seed=1).reshape(count, -1)
-    slopes = np.linalg.norm(swarm.field.jacobian(points, leaders, np.zeros(len(swarm.max_input))), axis=1)
-    if swarm.interaction is not None:
-        near = points + 0.05 * (box.sample(count, seed=2) - points)
-        slopes = slopes + np.linalg.norm(swarm.interaction.jacobian(points, near), axis=1)
-    diffusion = np.max(np.linalg.norm(noise, axis=1) / box.half_widths) ** 2 / 0.02**2
-    fastest = 10 * np.nanquantile(slopes, 0.995)
-    return 1 / max(fastest, min(diffusion, 10 * fastest), 1e-12)
+def noisy_step(swarm: SwarmLike, noise: Array) -> float:
+    """Return the default step of a run with `noise`, the swarm's own, at inputs and a time of zero."""
+    return default_step(swarm)

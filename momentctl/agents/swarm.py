@@ -1,5 +1,6 @@
 """A population, stated by the laws of one agent."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -7,37 +8,63 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from momentctl.agents.arguments import as_agents, as_matrix, as_noise, as_states
 from momentctl.agents.drive import Drive, Inputs, Path
+from momentctl.agents.equations import Equations
+from momentctl.agents.laws import LAW_NAMES, Laws, trace_laws
 from momentctl.agents.leaders import Leaders, Team, as_limit
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.simulation import simulate_agents
 from momentctl.agents.sums.checked import SUM_TOLERANCE, SUMMATIONS
 from momentctl.agents.sums.direct import DirectSum
-from momentctl.core.checks import Array, as_array, as_choice, as_count, as_instance, as_positive, as_times, as_vector
-from momentctl.core.domains import Box, as_domain
+from momentctl.agents.time_step import default_step
+from momentctl.agents.walls.geometry import Walls
+from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_positive, as_times, as_vector
 from momentctl.core.errors import InputError
+from momentctl.core.externals import Externals
 from momentctl.core.graph import Graph
-from momentctl.core.grids import even_grid
 from momentctl.core.immutable import Immutable
-from momentctl.core.tracing import Law, check_finite, trace
+from momentctl.core.regions import Box, Region, as_domain
+from momentctl.core.tracing import Law
 
 
 class Swarm(Immutable):
     """Agents with dxᵢ = [f(xᵢ) + (1/N) Σⱼ g(xᵢ, xⱼ) + Σⱼ η(xᵢ, yⱼ) + h(xᵢ, Y) + G u] dt + σ dWᵢ.
 
-    Every term is optional. A law takes single points `(d,)` and returns `(d,)`. On a periodic axis it sees
-    x inside the box, and the copy of each other point that is nearest to x.
+    An agent's state `(n,)` is its position `(d,)`, then its velocity if it has inertia, then its traits. Every term
+    is optional. A law takes single states and returns `(d,)`: a velocity, or with inertia an acceleration. It may
+    read a `Parameter`, `Curve`, `Input` or `Time`. On a periodic axis it sees x inside the box, and the copy of each
+    other point that is nearest to x.
 
     Args:
-        domain: The box that the agents are expected to stay in. Nothing holds them there.
+        domain: The box that the agents are expected to stay in. Nothing holds them there unless it is `closed`.
         drift: f(x).
         interaction: g(x, y), the effect on x of another agent at y.
-        leader_law: η(x, y), the effect on x of one leader at y.
-        leader_field: h(x, ys), the effect on x of all leaders at `ys` `(count, d)`.
+        leader_law: η(x, y), the effect on x of one leader: y is its position, or with inertia its whole state.
+        leader_field: h(x, ys), the effect on x of all leaders, one in each row of `ys`.
         input_matrix: G `(d, k)`, for an input u `(k,)` common to all agents.
-        noise: σ: a number, one for each axis, or a matrix `(d, k)`.
+        noise: σ: a number, one for each axis, or a matrix `(d, k)`. With inertia it acts on the velocity.
         leaders: The leaders' dynamics and limits.
-        max_input: The limit on each component of the common input.
+        max_input: The limit on each component of u.
+        velocity: The box of the velocities expected, which gives the agents inertia.
+        traits: The box of constants that differ between agents.
+        walls: Regions that agents slide along and never enter. They may reach beyond the domain.
+        closed: Whether the domain's edge is a wall too.
+
+    Attributes:
+        states: The box of one agent's whole state, on which kernels are built.
+        moving_states: How many of its leading axes are not traits.
+        diffusion: σ on the whole state, `(n, k)`, or `None`.
+        externals: The parameters, inputs and time that the laws read.
+        geometry: The walls as convex solids, with the edges of a closed domain. It is false if there are none.
+
+    Example:
+        >>> import momentctl as mc
+        >>> wind = mc.Parameter("wind", 1.0)
+        >>> swarm = mc.Swarm(mc.Box(0, 4), drift=lambda x: wind, walls=[mc.Box(2, 2.02)])
+        >>> run = swarm.replace(parameters={"wind": 0.5}).simulate([0, 2], agents=[[0.5], [1.5]])
+        >>> run.agents[:, 0, -1].round(3)
+        array([1.5, 2. ])
     """
 
     def __init__(
@@ -52,80 +79,183 @@ class Swarm(Immutable):
         noise: ArrayLike | None = None,
         leaders: Leaders | None = None,
         max_input: ArrayLike = np.inf,
+        velocity: Box | None = None,
+        traits: Box | None = None,
+        walls: list[Region] | tuple[Region, ...] = (),
+        closed: bool = False,
     ) -> None:
         self.domain = as_domain(domain)
+        self.velocity = velocity
+        self.traits = traits
+        self.states = as_states(domain, velocity, traits)
         d = domain.dimension
+        self.moving_states = d if velocity is None else 2 * d
+        self.geometry = Walls(domain, walls, closed)
+        self.walls = self.geometry.regions
+        self.closed = self.geometry.closed
+
         if leaders is not None:
             as_instance("leaders", leaders, Leaders, "SingleIntegrator(count); positions go to simulate")
         elif leader_law is not None or leader_field is not None:
             raise InputError("leaders must be given with a leader law, got None. Pass leaders=SingleIntegrator(count).")
         self.leaders = leaders
-        self.team = Team(leaders, d)
-        self.drift = self._law("drift", drift)
-        self.interaction = self._law("interaction", interaction, (d,))
-        self.leader_law = self._law("leader_law", leader_law, (d,))
-        self.leader_field = self._law("leader_field", leader_field, (self.team.count, d))
-        self.input_matrix = np.zeros((d, 0)) if input_matrix is None else _matrix("input_matrix", input_matrix, d)
-        self.noise = _noise(noise, d)
-        common = self.input_matrix.shape[1]
-        self.max_input = as_vector("max_input", as_limit("max_input", max_input), common, spread=True, finite=False)
-        self.input_size = self.team.input_size + common
+        team = Team(leaders, d)
+        given = dict(zip(LAW_NAMES, (drift, interaction, leader_law, leader_field), strict=True))
+        laws = trace_laws(given, self.states, velocity, team)
+        self.drift = laws.drift
+        self.interaction = laws.interaction
+        self.leader_law = laws.leader_law
+        self.leader_field = laws.leader_field
+        self._leader_view = laws.leader_view
+        self.externals = Externals.of([*(getattr(self, name) for name in LAW_NAMES), team.graph])
+        self._as_defined = self.externals
+        self.team = team.reading(self.externals)
 
-    def _law(self, name: str, law: Law | None, *other: tuple[int, ...]) -> Graph | None:
-        if law is None:
-            return None
-        box, d = self.domain, self.domain.dimension
-        graph = trace(name, law, [(d,), *other], d)
-        if box.periodic.any():
-            x, *rest = graph.symbols()
-            inside = box.nearest_image(x)
-            near = [ca.vertcat(*(box.nearest_image(y, inside) for y in ca.vertsplit(ys, d))) for ys in rest]
-            graph = Graph.of([x, *rest], graph.function(inside, *near))
-        points = np.vstack([box.sample(500), even_grid(box, 3 if d <= 4 else 1)])
-        others = [box.sample(len(points) * size // d, seed=1).reshape(len(points), -1) for size in graph.sizes[1:]]
-        check_finite(name, graph, points, *others)
-        if name == "interaction":
-            check_finite(name, graph, points, points)
-        return graph
+        self.input_matrix = np.zeros((d, 0)) if input_matrix is None else as_matrix("input_matrix", input_matrix, d)
+        columns = self.input_matrix.shape[1]
+        self.max_input = as_vector("max_input", as_limit("max_input", max_input), columns, spread=True, finite=False)
+        self.input_size = team.input_size + columns + len(self.externals.inputs)
+        self.noise = as_noise(noise, d)
+        padding = ((self.moving_states - d, self.states.dimension - self.moving_states), (0, 0))
+        self.diffusion = None if self.noise is None else np.pad(self.noise, padding)
 
-    def replace(self, **changes: Any) -> "Swarm":
-        """Return a swarm like this one but for `changes`, which are arguments of `Swarm`."""
-        names = ("domain", "drift", "interaction", "leader_law", "leader_field", "noise", "leaders")
-        kept = {name: getattr(self, name) for name in names}
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Name → value, for each `Parameter` and `Curve` that the laws read."""
+        return self.externals.parameters
+
+    def context(self, time: float = 0.0) -> Array:
+        """Return the last argument of `own_rate` and `pair_rate`: the flat parameters, then the time if it is read."""
+        return self.externals.context(time)
+
+    def replace(self, *, parameters: Mapping[str, ArrayLike] | None = None, **changes: Any) -> "Swarm":
+        """Return a swarm like this one but for `changes`, which are arguments of `Swarm`, and `parameters`.
+
+        `parameters` maps names to new values. Changing them alone traces and compiles nothing.
+        """
+        swarm = self._rebuilt(changes) if changes else self
+        return swarm if parameters is None else swarm._at(swarm.externals.replace(parameters))
+
+    def _rebuilt(self, changes: dict[str, Any]) -> "Swarm":
+        # A new law may read a parameter that an old one reads, so the two must meet at its original value.
+        original = self._at(self._as_defined)
+        names = ("domain", *LAW_NAMES, "noise", "leaders", "velocity", "traits", "walls", "closed")
+        kept = {name: getattr(original, name) for name in names}
         if self.input_matrix.size and "input_matrix" not in changes:
             kept |= {"input_matrix": self.input_matrix, "max_input": self.max_input}
-        return Swarm(**(kept | changes))
+        swarm = Swarm(**(kept | changes))
+        still_read = [
+            name
+            for name, member in swarm.externals.members.items()
+            if name in self._as_defined.members and member.same_as(self._as_defined.members[name])
+        ]
+        return swarm._at(swarm.externals.replace({name: self.parameters[name] for name in still_read}))
+
+    def _at(self, externals: Externals) -> "Swarm":
+        """Return this swarm at the values of `externals`, sharing its equations."""
+        if not externals.members:
+            return self
+        swarm = self._with(
+            externals=externals,
+            team=self.team.reading(externals),
+            leaders=None if self.leaders is None else self.leaders.reading(externals),
+            **{name: externals.bind(law) for name in LAW_NAMES if (law := getattr(self, name)) is not None},
+        )
+        vars(swarm)["equations"] = self.equations
+        return swarm
+
+    @cached_property
+    def equations(self) -> Equations:
+        """The rates and all that is compiled from them, shared by swarms that differ only in parameters."""
+        laws = Laws(self.drift, self.interaction, self.leader_law, self.leader_field, self._leader_view)
+        inertia = self.velocity is not None
+        return Equations(self.states, inertia, laws, self.input_matrix, self.team, self.geometry, self.externals)
+
+    @property
+    def own_rate(self) -> Graph:
+        """(x, the leaders' flat whole states, common inputs, context) → ẋ `(n,)` without interaction and walls."""
+        return self.equations.own_rate
+
+    @property
+    def pair_rate(self) -> Graph | None:
+        """(x, y, common inputs, context) → `(n,)`, whose mean over all y is the interaction's part of ẋ."""
+        return self.equations.pair_rate
+
+    @property
+    def slide(self) -> Graph:
+        """(x, ẋ) → ẋ with its part into a wall taken out smoothly, for closures that are differential equations."""
+        return self.equations.slide
+
+    @property
+    def confine(self) -> Graph:
+        """(x before a step, x after it) → x after it, moved so that a step of any length crosses no wall."""
+        return self.equations.confine
 
     @cached_property
     def field(self) -> Graph:
-        """Every deterministic term but the interaction, of x, the flat leader positions and the common input."""
-        d = self.domain.dimension
-        x, ys = ca.SX.sym("x", d), ca.SX.sym("ys", self.team.count * d)
-        u = ca.SX.sym("u", self.input_matrix.shape[1])
-        velocity = ca.SX(ca.DM(self.input_matrix)) @ u if u.numel() else ca.SX.zeros(d)
-        if self.drift is not None:
-            velocity += self.drift.function(x)
-        if self.leader_law is not None:
-            velocity += sum(self.leader_law.function(x, y) for y in ca.vertsplit(ys, d))
-        if self.leader_field is not None:
-            velocity += self.leader_field.function(x, ys)
-        return Graph.of([x, ys, u], velocity)
+        """`own_rate` at the present parameters and t = 0: of x, what the laws see of the leaders, and common inputs."""
+        team = self.team
+        x, _, common, _ = self.own_rate.symbols()
+        seen = ca.SX.sym("seen", self._leader_view, team.count)
+        leaders = ca.vec(ca.vertcat(seen, ca.SX.zeros(team.states - self._leader_view, team.count)))
+        return Graph.of([x, ca.vec(seen), common], self.own_rate.function(x, leaders, common, ca.DM(self.context())))
 
     @cached_property
     def direct_sum(self) -> DirectSum | None:
-        """The interaction summed over every pair, or `None` if there is no interaction."""
-        return None if self.interaction is None else DirectSum(self.interaction)
+        """The interaction summed over every pair at the present parameters, or `None` if there is no interaction."""
+        if self.interaction is None or (pair_sum := self.equations.pair_sum) is None:
+            return None
+        return DirectSum(pair_sum, np.concatenate([[], *(read.array.ravel() for read in self.interaction.reads)]))
+
+    @property
+    def input_bounds(self) -> Array:
+        """The lower and the upper bound on each entry of the input vector, `(2, inputs)`."""
+        limits = np.append(np.tile(self.team.max_input, self.team.count), self.max_input)
+        return np.hstack([[-limits, limits], self.externals.input_bounds])
 
     @property
     def input_limits(self) -> Array:
-        """The limit on each entry of the input vector, `(inputs,)`."""
-        return np.append(np.tile(self.team.max_input, self.team.count), self.max_input)
+        """The largest size of each entry of the input vector, `(inputs,)`."""
+        return np.abs(self.input_bounds).max(axis=0)
 
     @property
     def input_names(self) -> list[str]:
-        """A name for each entry of the input vector: leader by leader, then the common input."""
+        """A name for each entry of the input vector: leader by leader, then the common input, then each `Input`."""
         own = [f"u{j}_{i}" for j in range(self.team.count) for i in range(self.team.inputs)]
-        return own + [f"common{i}" for i in range(len(self.max_input))]
+        common = [f"common{i}" for i in range(len(self.max_input))]
+        return own + common + [each.name for each in self.externals.inputs]
+
+    def as_agents(self, agents: ArrayLike, name: str = "agents") -> Array:
+        """Return `agents` as whole states `(N, n)`, or refuse them if any is outside its box or inside a wall."""
+        states = as_agents(name, agents, self.states, self.velocity, self.traits)
+        self.geometry.check_outside(name, states[:, : self.domain.dimension])
+        return states
+
+    def as_leaders(self, leaders: ArrayLike | None) -> Array:
+        """Return `leaders` as whole states `(count, states)`, or refuse them if any is inside a wall."""
+        states = self.team.as_states(leaders)
+        self.geometry.check_outside("leaders", states[:, : self.domain.dimension])
+        return states
+
+    def expelled(self, agents: Array) -> Array:
+        """Return `agents` `(N, n)`, with any that is inside a wall put on about its nearest face."""
+        if not self.geometry:
+            return agents
+        d = self.domain.dimension
+        return np.hstack([self.geometry.expelled(agents[:, :d]), agents[:, d:]])
+
+    def moved(self, before: Array, after: Array) -> Array:
+        """Return where agents `(N, n)` arrive who head from `before` to `after` and slide along the walls."""
+        if not self.geometry:
+            return after
+        ends = np.array(after, dtype=float, order="C")
+        self.equations.collider(np.ascontiguousarray(before, dtype=float), ends)
+        return ends
+
+    @cached_property
+    def noisy_step(self) -> float:
+        """The default time step of a run with noise, where the laws read no input and no time."""
+        return np.inf if self.noise is None else default_step(self)
 
     def simulate(
         self,
@@ -144,9 +274,9 @@ class Swarm(Immutable):
 
         Args:
             time: Increasing sample times `(T,)`; the run starts at the first.
-            agents: Start positions `(N, d)`, inside the domain.
+            agents: Start states `(N, n)`, inside `states` and outside the walls.
             leaders: A path `t → (count, d)`, or start states `(count, states)` that `inputs` then drive.
-            inputs: A function `t → (inputs,)` or a constant; zero if left out. With a path, the common input.
+            inputs: A function `t → (inputs,)` or a constant; zero if left out. With a path, the common inputs.
             seed: Fixes the noise.
             tolerance: The local error of a run without noise, relative to the crowd's size.
             step: The time step of a run with noise; by default a tenth of the laws' fastest time scale.
@@ -155,11 +285,14 @@ class Swarm(Immutable):
             sum_tolerance: The relative error allowed in a fast sum, which is checked at every evaluation.
         """
         times = as_times(time)
+        start = self.as_agents(agents)
+        drive = Drive(self, times[0], leaders, inputs)
+        self.geometry.check_outside("leaders", drive.start[:, : self.domain.dimension])
         return simulate_agents(
             self,
             times,
-            self.domain.inside("agents", agents),
-            Drive(self, times[0], leaders, inputs),
+            start,
+            drive,
             np.random.default_rng(as_count("seed", seed, least=0)),
             as_positive("tolerance", tolerance),
             None if step is None else as_positive("step", step),
@@ -167,30 +300,34 @@ class Swarm(Immutable):
             as_positive("sum_tolerance", sum_tolerance),
         )
 
+    def advance(
+        self,
+        time: ArrayLike,
+        agents: Array,
+        leaders: Array,
+        inputs: Array,
+        rng: np.random.Generator,
+        *,
+        tolerance: float = 1e-5,
+        step: float | None = None,
+    ) -> AgentResponse:
+        """Continue a run over one sample of a controller, with the `inputs` `(inputs,)` held.
+
+        This is `simulate` for loops that call it often. It takes `agents` `(N, n)` and `leaders` `(count, states)`
+        wherever the last call left them, and draws the noise from `rng`.
+        """
+        times = np.asarray(time, dtype=float)
+        if step is None and self.noise is not None and not (self.externals.inputs or self.externals.timed):
+            step = self.noisy_step
+        drive = Drive(self, times[0], leaders, inputs)
+        return simulate_agents(self, times, agents, drive, rng, tolerance, step, short=True)
+
     def __repr__(self) -> str:
-        laws = [
-            name
-            for name in ("drift", "interaction", "leader_law", "leader_field", "noise")
-            if getattr(self, name) is not None
-        ]
-        terms = ", ".join(laws + ["input_matrix"] * bool(self.input_matrix.size)) or "no terms"
-        return f"Swarm({self.domain}: {terms}; {self.leaders or 'no leaders'})"
-
-
-def _matrix(name: str, value: ArrayLike, rows: int) -> Array:
-    matrix = as_array(name, value)
-    if matrix.ndim < 2 and (matrix.size == rows or rows == 1):
-        matrix = matrix.reshape(rows, -1)
-    if matrix.ndim != 2 or len(matrix) != rows or matrix.size == 0:
-        raise InputError(f"{name} must have shape ({rows}, k), got {matrix.shape}. Pass one row for each axis.")
-    return matrix
-
-
-def _noise(value: ArrayLike | None, dimension: int) -> Array | None:
-    if value is None or not (noise := as_array("noise", value)).any():
-        return None
-    if noise.ndim >= 2:
-        return _matrix("noise", noise, dimension)
-    if (noise < 0).any():
-        raise InputError(f"noise must not be negative, got {noise.tolist()}. Pass the standard deviation σ.")
-    return np.diag(as_vector("noise", noise, dimension, spread=True))
+        terms = [name for name in (*LAW_NAMES, "noise") if getattr(self, name) is not None]
+        terms += ["input_matrix"] * bool(self.input_matrix.size)
+        parts = [f"{self.domain}: {', '.join(terms) or 'no terms'}", str(self.leaders or "no leaders")]
+        parts += [f"{name} {box}" for name in ("velocity", "traits") if (box := getattr(self, name)) is not None]
+        parts += [f"{len(self.walls)} wall{'s' * (len(self.walls) > 1)}"] * bool(self.walls)
+        parts += ["closed"] * self.closed
+        parts += [f"parameters {', '.join(self.externals.members)}"] * bool(self.externals.members)
+        return f"Swarm({'; '.join(parts)})"

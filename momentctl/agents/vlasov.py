@@ -105,6 +105,8 @@ def solve_vlasov(
     box = as_instance("swarm", swarm, Swarm, "Swarm(Box(lower, upper), ...)").domain
     if box.dimension != 1:
         raise InputError(f"swarm must live on one axis, got {box.dimension}. Use swarm.simulate instead.")
+    if swarm.states is not box or swarm.geometry or swarm.externals.inputs or swarm.externals.timed:
+        raise InputError("swarm must have no velocity, traits, walls, Input or Time. Use swarm.simulate instead.")
     times, start = as_times(time), _start(box, agents, mass, cells)
     check_memory(f"{len(start)} cells at {len(times)} times", len(start) * len(times), "Ask for fewer times.")
     points = box.lower + 2 * box.half_widths * (np.arange(len(start))[:, None] + 0.5) / len(start)

@@ -51,7 +51,11 @@ class CheckedSum:
     def __init__(self, direct: DirectSum, domain: Box, count: int, summation: str, tolerance: float) -> None:
         self._direct, self._domain, self._tolerance = direct, domain, tolerance
         self._budget = max(count**2 * _pair_cost(direct.law) / 2, _LEAST_BUDGET if summation == "fast" else 0)
-        is_direct = summation == "direct" or (summation == "auto" and count <= MOST_FOR_DIRECT)
+        is_direct = (
+            direct.law.size != domain.dimension
+            or summation == "direct"
+            or (summation == "auto" and count <= MOST_FOR_DIRECT)
+        )
         self._next_search = np.inf if is_direct else 0
         self._scheme: MeshSum | SpectralSum | None = None
         self._middle = domain.center
@@ -68,8 +72,11 @@ class CheckedSum:
         """What has run so far."""
         return SumReport(dict(self._evaluations), self._error)
 
-    def __call__(self, agents: Array) -> Array:
+    def __call__(self, agents: Array, direct: DirectSum | None = None) -> Array:
         """Return (1/N) Σⱼ g(xᵢ, xⱼ) for `agents` `(N, d)`, as `(N, d)`."""
+        if direct is not None and direct is not self._direct:
+            self._direct = direct
+            self._scheme = None
         if self._evaluations.get("direct", 0) >= self._next_search:
             if not np.abs(agents).max() < 1e100:
                 return np.full(agents.shape, np.nan)  # a trial step of the integrator, which it will reject

@@ -1,0 +1,188 @@
+"""A swarm's walls, cut into convex solids."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.errors import InputError
+from momentctl.core.graph import Graph
+from momentctl.core.immutable import Immutable
+from momentctl.core.regions import Box, Region, as_region
+from momentctl.core.tracing import point_text
+
+# Agents stop this share of the domain's size from a wall, so that rounding cannot put one inside.
+_SKIN = 1e-10
+# A sliding agent is moved in pieces of this share of the domain's least half width. That is how far it may
+# overshoot a corner before it turns.
+_SUBSTEP = 0.0025
+# On a curved wall a piece is also at most this share of the radius, which keeps the path's error near 1%.
+_SUBSTEP_ON_CURVES = 0.02
+# The search for a way out of a wall widens by this factor, from the depth of the point.
+_WIDENING = 1.25
+_MOST_WIDENINGS = 120
+
+
+class Solid(NamedTuple):
+    """A convex part of a wall: the set where a convex function φ with ‖∇φ‖ = 1 is negative.
+
+    For flat faces, φ(x) = max(normals·x − offsets). For a curved solid, φ is the signed distance.
+
+    Attributes:
+        region: The solid as a region, or `None` for the half-space beyond an edge of a closed domain.
+        bounds: Its bounding box `(2, d)`, which may be infinite.
+        normals, offsets: Its faces, `(F, d)` and `(F,)`. A curved solid has none.
+    """
+
+    region: Region | None
+    bounds: Array
+    normals: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, region: Region) -> "Solid":
+        """Return the solid of a convex region."""
+        faces = region.halfspaces() or (np.zeros((0, region.dimension)), np.zeros(0))
+        return cls(region, region.bounds, *faces)
+
+    @property
+    def curve(self) -> Graph | None:
+        """The signed distance of a curved solid, or `None` for one with faces."""
+        return None if self.region is None or len(self.offsets) else self.region.distance_graph
+
+    def plane(self, points: Array) -> tuple[Array, Array]:
+        """Return φ `(N,)` and its gradient `(N, d)` at `points` `(N, d)`."""
+        if (curve := self.curve) is not None:
+            return curve(points)[:, 0], curve.jacobian(points)
+        gaps = points @ self.normals.T - self.offsets
+        return gaps.max(axis=1), self.normals[gaps.argmax(axis=1)]
+
+
+class Walls(Immutable):
+    """The walls `regions` in `domain`, and its edge if it is `closed`. It is false if there are none.
+
+    Attributes:
+        solids: The convex parts, with their copies along periodic axes, and then the edges of a closed domain.
+        skin: The distance at which a wall counts as touched.
+        substep: The longest move along a wall that is taken in one piece.
+    """
+
+    def __init__(self, domain: Box, regions: Any, closed: Any) -> None:
+        if not isinstance(closed, bool | np.bool_):
+            raise InputError(f"closed must be True or False, got {closed!r}. Pass other solids as walls=[...].")
+        self.domain = domain
+        self.closed = bool(closed)
+        self.regions = _as_walls(regions, domain)
+        pieces = [piece for region in self.regions for piece in region.convex_pieces()]
+        copies = [Solid.of(copy) for piece in pieces for copy in _periodic_copies(piece, domain)]
+        self.solids = (*copies, *(_edges(domain) if closed else ()))
+        self.skin = _SKIN * float(domain.half_widths.min() + 1e-3 * np.abs(domain.bounds).max())
+        radii = [piece.inner_radius for piece in pieces if piece.halfspaces() is None]
+        self.substep = min(_SUBSTEP * domain.inner_radius, _SUBSTEP_ON_CURVES * min(radii, default=np.inf))
+
+    def __bool__(self) -> bool:
+        return bool(self.solids)
+
+    def clearance(self, points: Array) -> Array:
+        """Return a lower bound on the distance of `points` `(N, d)` from every wall, `(N,)`; negative inside one."""
+        wrapped = self.domain.wrap(points)
+        least = np.full(len(points), np.inf)
+        for solid in self.solids:
+            np.minimum(least, solid.plane(wrapped)[0], out=least)
+        return least
+
+    def buried(self, points: Array) -> Array:
+        """Return which of `points` `(N, d)` are inside a wall, `(N,)`. Those on its surface are not."""
+        clearance = self.clearance(points)
+        buried = clearance < -self.skin
+        # Where two solids meet, a point is on the surface of both and yet has no free space next to it.
+        touching = np.flatnonzero(np.abs(clearance) <= self.skin)
+        if touching.size:
+            around = points[touching, None] + 16 * self.skin * self._directions
+            free = self.clearance(around.reshape(-1, points.shape[1])).reshape(len(touching), -1) > self.skin
+            buried[touching] = ~free.any(axis=1)
+        return buried
+
+    def check_outside(self, name: str, points: Array) -> None:
+        """Refuse the argument `name` if any of its `points` `(N, d)` is inside a wall."""
+        if not self.solids or not (buried := self.buried(points)).any():
+            return
+        first = points[buried.argmax()]
+        holders = [
+            repr(region) for region in self.regions if Walls(self.domain, [region], False).clearance(first[None]) <= 0
+        ]
+        where = f"in {holders[0]}" if holders else f"beyond the closed edge of {self.domain}"
+        raise InputError(
+            f"{name} must start outside the walls, got {buried.sum()} of {len(points)} inside a wall, the first at "
+            f"{point_text(first)} {where}. Move them, or leave them out."
+        )
+
+    def expelled(self, points: Array) -> Array:
+        """Return `points` `(N, d)`, with each one that is inside a wall moved to about the nearest free place."""
+        if not self.solids or not (rows := np.flatnonzero(self.buried(points))).size:
+            return points
+        points = points.copy()
+        wrapped = self.domain.wrap(points[rows])
+        gaps, normals = map(np.array, zip(*(solid.plane(wrapped) for solid in self.solids), strict=True))
+        # The nearest face of the deepest solid is tried first. It may be hidden in another, so others follow.
+        outward = normals[gaps.argmin(axis=0), np.arange(len(rows))]
+        others = np.broadcast_to(self._directions, (len(rows), *self._directions.shape))
+        directions = np.concatenate([outward[:, None], others], axis=1)
+        reach = 2 * self.skin - gaps.min(axis=0)
+        for _ in range(_MOST_WIDENINGS):
+            candidates = points[rows, None] + reach[:, None, None] * directions
+            free = self.clearance(candidates.reshape(-1, points.shape[1])).reshape(len(rows), -1) > self.skin
+            found = free.any(axis=1)
+            points[rows[found]] = candidates[found, free[found].argmax(axis=1)]
+            if found.all():
+                return points
+            rows = rows[~found]
+            directions = directions[~found]
+            reach = np.maximum(_WIDENING * reach[~found], self.substep / 16)
+        raise InputError(f"walls must leave some room in the domain, got none near {point_text(points[rows[0]])}.")
+
+    @cached_property
+    def _directions(self) -> Array:
+        """Unit vectors in which to look for free space: along the axes, then seeded random ones."""
+        dimension = self.domain.dimension
+        random = np.random.default_rng(0).normal(size=(16 * dimension, dimension))
+        directions = np.vstack([np.eye(dimension), random / np.linalg.norm(random, axis=1, keepdims=True)])
+        return np.vstack([directions, -directions])
+
+
+def _as_walls(value: Any, domain: Box) -> tuple[Region, ...]:
+    if value is None:
+        return ()
+    regions = tuple(as_region(each, "each wall") for each in (value if isinstance(value, list | tuple) else [value]))
+    for region in regions:
+        if region.dimension != domain.dimension:
+            raise InputError(
+                f"each wall must have the {domain.dimension} axes of the domain, got {region!r} with "
+                f"{region.dimension}. Give it in positions alone."
+            )
+    return regions
+
+
+def _periodic_copies(region: Region, domain: Box) -> Iterator[Region]:
+    """Yield the copies of `region` within half a period of `domain`, which is as far as one step may go."""
+    if not domain.periodic.any():
+        yield region
+        return
+    period = 2 * domain.half_widths
+    first = np.where(domain.periodic, np.ceil((domain.lower - region.bounds[1]) / period - 0.5), 0).astype(int)
+    last = np.where(domain.periodic, np.floor((domain.upper - region.bounds[0]) / period + 0.5), 0).astype(int)
+    for turns in product(*map(range, first, last + 1)):
+        yield region.shifted(period * turns)
+
+
+def _edges(domain: Box) -> Iterator[Solid]:
+    """Yield the half-space beyond each end of each axis that is not periodic."""
+    for axis, side in product(np.flatnonzero(~domain.periodic), (0, 1)):
+        end = domain.bounds[side, axis]
+        inward = 1.0 - 2 * side
+        bounds = np.outer([-1, 1], np.full(domain.dimension, np.inf))
+        bounds[1 - side, axis] = end
+        yield Solid(None, bounds, inward * np.eye(domain.dimension)[[axis]], np.array([inward * end]))

@@ -9,6 +9,7 @@ gives one `CompilerWarning` with the cause, so keep the outcome, `None` too, rat
 
 import ctypes
 import functools
+import hashlib
 import re
 from collections.abc import Iterable
 
@@ -30,6 +31,9 @@ MAX_INSTRUCTIONS = 200_000
 
 # CasADi's tables of 1,000 or more numbers.
 _LARGE_TABLE = re.compile(r"^static const casadi_real (casadi_c\d+)\[(\d{4,})\] =\s*\{([^}]*)\};", re.MULTILINE)
+
+# A process never unloads a library, so remembering each costs nothing.
+_LOADED: dict[tuple[Compiler, bytes], ctypes.CDLL] = {}
 
 
 def will_compile(what: str, functions: Iterable[ca.Function] = (), *, constants: int = 0) -> bool:
@@ -55,9 +59,15 @@ def will_compile(what: str, functions: Iterable[ca.Function] = (), *, constants:
 
 
 def compile_library(source: str, what: str = "the generated code") -> ctypes.CDLL | None:
-    """Build and load `source`, or return `None` if that is not possible here. `what` is the subject of a warning."""
+    """Build and load `source`, or return `None` if that is not possible here. `what` is the subject of a warning.
+
+    The same source is built once in a process, so it must keep no state in static variables.
+    """
     if (compiler := _working_compiler()) is None:
         return None
+    key = (compiler, hashlib.sha256(source.encode()).digest())
+    if key in _LOADED:
+        return _LOADED[key]
     source, tables = _without_tables(source)
     try:
         library = compiler.build(source)
@@ -66,6 +76,7 @@ def compile_library(source: str, what: str = "the generated code") -> ctypes.CDL
         return None
     for name, table in tables.items():
         ctypes.memmove(ctypes.addressof(ctypes.c_double.in_dll(library, name)), table.ctypes.data, table.nbytes)
+    _LOADED[key] = library
     return library
 
 

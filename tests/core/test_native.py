@@ -109,6 +109,12 @@ def test_a_blank_cc_means_the_default(monkeypatch):
     assert compile_library(ANSWER).answer() == 42
 
 
+@needs_gcc
+def test_the_same_source_is_built_once():
+    assert compile_library(ANSWER) is compile_library(ANSWER)
+    assert compile_library(ANSWER.replace("42", "43")).answer() == 43
+
+
 @pytest.mark.parametrize("word", ["0", "false", "False", " OFF ", "no"])
 def test_compiling_can_be_turned_off_in_silence(word, monkeypatch):
     monkeypatch.setenv("MOMENTCTL_COMPILE", word)

@@ -3,7 +3,7 @@
 from momentctl import cases
 from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle, solve_vlasov, wasserstein
 from momentctl.analysis import Scenario, error_bound, estimate_error, monte_carlo, select_model, validate
-from momentctl.core.domains import Ball, Box
+from momentctl.core.regions import Ball, Box
 from momentctl.core.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
 from momentctl.fit import LogNormLimits, Projection, Quadrature, reduce
 from momentctl.kernels import (
@@ -37,8 +37,23 @@ from momentctl.trajectory import (
     check_path,
     plan,
 )
+from momentctl.core.regions import Polygon, Region
+from momentctl.core.parameters import Parameter, Curve, Input, Time
+from momentctl.core.errors import CompilerWarning
+from momentctl.problem import Gather, Minimize
+from momentctl.tables import Tracks
 
 __all__ = [
+    "Tracks",
+    "Gather",
+    "Minimize",
+    "CompilerWarning",
+    "Parameter",
+    "Curve",
+    "Input",
+    "Time",
+    "Polygon",
+    "Region",
     "MPC",
     "AccuracyWarning",
     "Avoid",

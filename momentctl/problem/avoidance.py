@@ -1,34 +1,50 @@
 """Constraints that keep a distance, from obstacles or between leaders, by a plane that separates the two."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from momentctl.core.checks import Array, as_choice, as_positive
-from momentctl.core.domains import Box, Region
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
-from momentctl.kernels.outputs import Centroid, Covariance, as_region, region_distance
+from momentctl.core.regions import Box, Region, as_region
+from momentctl.core.regions.base import TINY
+from momentctl.agents.swarm import Swarm
+from momentctl.kernels.outputs import Centroid, Covariance, region_distance
 from momentctl.problem.constraints import Constraint, Interval, Row
+from momentctl.problem.references import Reference
+
+# The least standard deviation of a crowd, in scales. The root of a zero variance has no derivative.
+_LEAST_SPREAD = 1e-3
 
 
 class Avoid(Constraint):
-    """Keep followers and leaders out of `region`, a `Box` or a `Ball`.
+    """Keep followers and leaders out of `region`.
 
-    Leaders stay wholly out. The followers' centroid stays κ standard deviations from the plane that touches
-    the region nearest to it, measured across that plane; at most `share` of them are then beyond it, if the
-    crowd's tail on that side is no heavier than `tails` says.
+    Leaders stay wholly out. For the followers, with centroid c and covariance P, each convex piece of the region
+    asks for nᵀ(c − p) ≥ κ √(nᵀ P n), where the plane through p with normal n touches the piece nearest to c.
+    At most `share` of them are then beyond that plane, if the crowd's tail is no heavier than `tails` says.
 
     Args:
+        region: A `Box`, a `Ball` or a `Polygon`.
+        path: A function `t → (d,)`, the shift of a region that moves. `MPC.update` can set or change it.
         followers, leaders: Whom it holds for.
         share: The share p of the followers that may be inside.
         tails: "any" holds for every crowd, with κ = √(1/p − 1) (Cantelli). "exponential" has κ = ln(1/p) − 1,
             and "normal" the normal quantile. For p = 0.01 they are 9.9, 3.6 and 2.3.
         soft: False, True or the weight of a squared violation.
+
+    Example:
+        >>> import momentctl as mc
+        >>> cart = mc.Avoid(mc.Ball([-3, 0], 0.3), path=lambda t: [0.5 * t, 0])
+        >>> cart.at(4)
+        Ball([-1.0, 0.0], 0.3)
     """
 
     reserve = 0.02
@@ -36,6 +52,7 @@ class Avoid(Constraint):
     def __init__(
         self,
         region: Region,
+        path: Callable[[float], ArrayLike] | None = None,
         *,
         followers: bool = True,
         leaders: bool = True,
@@ -44,51 +61,84 @@ class Avoid(Constraint):
         soft: bool | float = False,
     ) -> None:
         super().__init__(soft)
-        self.region, self.followers, self.leaders = as_region(region), bool(followers), bool(leaders)
-        self.share = p = as_positive("share", share)
-        if p > 0.5:
-            raise InputError(f"share must be at most 0.5, got {p:g}. Pass a fraction, such as 0.01.")
-        factors = {"any": np.sqrt(1 / p - 1), "exponential": max(-np.log(p) - 1, -ndtri(p)), "normal": -ndtri(p)}
-        self.deviations = float(factors[as_choice("tails", tails, tuple(factors))])
+        self.region = as_region(region)
+        self.path = self._checked("path", path)
+        self.followers = bool(followers)
+        self.leaders = bool(leaders)
+        self.share = as_positive("share", share)
+        if self.share > 0.5:
+            raise InputError(f"share must be at most 0.5, got {self.share:g}. Pass a fraction, such as 0.01.")
+        self.deviations = _deviations(self.share, tails)
         self.outputs = (Centroid(), Covariance()) if followers else ()
 
-    def rows(self, interval: Interval) -> Iterator[Row]:
-        box, d = interval.swarm.domain, interval.swarm.domain.dimension
-        plane, scale = _touching_plane(lambda x: region_distance(self.region, box, x), d), box.half_widths.min()
-        for j in range(interval.swarm.team.count if self.leaders else 0):
-            start, *later = (states[:d, j] for states in interval.hull)
-            for point in later:
-                yield Row(plane(start, point)[0], f"{self!r} for leader {j}", scale)
-        if self.followers:
-            start, end = interval.before(Centroid()), interval.after(Centroid())
-            covariance = ca.reshape(interval.after(Covariance()), d, d)
-            # The plane of this interval and that of the next must both clear the crowd where they meet.
-            for distance, normal in (plane(start, end), plane(end, end)):
-                variance = ca.fmax(ca.bilin(covariance, normal, normal), 0) + (1e-3 * scale) ** 2
-                yield Row(distance - self.deviations * ca.sqrt(variance), f"{self!r} for the followers", scale, True)
+    def _checked(self, name: str, value: Any) -> Any:
+        if name != "path":
+            return super()._checked(name, value)
+        if value is not None and not callable(value):
+            raise InputError(f"path must be a function t → (d,), got {value!r}. Pass lambda t: [speed * t, 0].")
+        return value
 
-    def clearance(self, agents: Array, domain: Box) -> float:
-        if not self.followers:
-            return np.inf
-        x = ca.SX.sym("x", domain.dimension)
-        distances = Graph.of([x], region_distance(self.region, domain, x))(agents)[:, 0]
+    @property
+    def barriers(self) -> tuple[Region, ...]:
+        return (self.region,) if self.followers and self.path is None else ()
+
+    def shifts(self, times: Array) -> Array:
+        """Return how far the region has moved at `times` `(T,)`, as `(T, d)`."""
+        if self.path is None:
+            return np.zeros((len(times), self.region.dimension))
+        return Reference(f"the path of {self!r}", self.path, (self.region.dimension,))(times)
+
+    def at(self, time: float) -> Region:
+        """Return the region where it is at `time`."""
+        return self.region.shifted(self.shifts(np.array([time], dtype=float))[0])
+
+    def data(self, swarm: Swarm, times: Array) -> Array:
+        return self.shifts(times)
+
+    def rows(self, interval: Interval) -> Iterator[Row]:
+        box = interval.swarm.domain
+        d = box.dimension
+        scale = box.half_widths.min()
+        # All is seen from the region, which moves in a straight line over one interval.
+        first, last = (ca.vertcat(shift, ca.SX.zeros(max(d - shift.numel(), 0))) for shift in interval.data)
+        for plane in touching_planes(self.region, box):
+            if self.leaders:
+                yield from leaders_beyond(plane, interval, repr(self), first, last)
+            if self.followers:
+                start = interval.before(Centroid()) - first
+                end = interval.after(Centroid()) - last
+                covariance = ca.reshape(interval.after(Covariance()), d, d)
+                # The plane of this interval and that of the next must both clear the crowd where they meet.
+                for distance, normal in (plane(start, end), plane(end, end)):
+                    variance = ca.fmax(ca.bilin(covariance, normal, normal), 0) + (_LEAST_SPREAD * scale) ** 2
+                    value = distance - self.deviations * ca.sqrt(variance)
+                    yield Row(value, f"{self!r} for the followers", scale, on_followers=True)
+
+    def clearances(self, agents: Array, domain: Box, times: Array) -> Array:
+        d = domain.dimension
+        x = ca.SX.sym("x", d)
+        distance = Graph.of([x], region_distance(self.region, domain, x))
+        shifts = np.pad(self.shifts(times), [(0, 0), (0, d - self.region.dimension)])
+        # The constraint is on the nearest agent beyond those that may be inside.
         allowed = int(self.share * len(agents))
-        return float(np.partition(distances, allowed)[allowed])
+        distances = (distance(agents[:, :d, k] - shift)[:, 0] for k, shift in enumerate(shifts))
+        return np.array([np.partition(each, allowed)[allowed] for each in distances])
 
     def __repr__(self) -> str:
         return f"Avoid({self.region!r})"
 
 
 class Separation(Constraint):
-    """Keep every two leaders at least `distance` apart. `soft` is as in `Avoid`."""
+    """Keep ‖yᵢ − yⱼ‖ ≥ `distance` for every two leaders. `soft` is as in `Avoid`."""
 
     def __init__(self, distance: float, *, soft: bool | float = False) -> None:
         super().__init__(soft)
         self.distance = as_positive("distance", distance)
 
     def rows(self, interval: Interval) -> Iterator[Row]:
-        box, d = interval.swarm.domain, interval.swarm.domain.dimension
-        plane = _touching_plane(lambda v: ca.sqrt(ca.sumsqr(box.nearest_image(v, ca.DM.zeros(d))) + 1e-60), d)
+        box = interval.swarm.domain
+        d = box.dimension
+        plane = _touching_plane(lambda gap: ca.sqrt(ca.sumsqr(box.nearest_image(gap, ca.DM.zeros(d))) + TINY), d)
         for i, j in combinations(range(interval.swarm.team.count), 2):
             start, *later = (states[:d, i] - states[:d, j] for states in interval.hull)
             for gap in later:
@@ -99,8 +149,29 @@ class Separation(Constraint):
 
 
 def obstacles(constraints: Sequence[Constraint]) -> tuple[Region, ...]:
-    """Return the regions that `constraints` avoid."""
+    """Return the regions that `constraints` avoid, before any shift."""
     return tuple(constraint.region for constraint in constraints if isinstance(constraint, Avoid))
+
+
+def obstacle_shifts(constraints: Sequence[Constraint], times: Array) -> tuple[Array, ...]:
+    """Return the shift `(d, T)` of each of the `obstacles` at `times` `(T,)`."""
+    return tuple(constraint.shifts(times).T for constraint in constraints if isinstance(constraint, Avoid))
+
+
+def touching_planes(region: Region, domain: Box) -> Iterator[ca.Function]:
+    """Yield the touching plane of each convex piece of `region`."""
+    for piece in region.convex_pieces():
+        yield _touching_plane(partial(region_distance, piece, domain), domain.dimension)
+
+
+def leaders_beyond(plane: ca.Function, interval: Interval, name: str, first: Any = 0, last: Any = 0) -> Iterator[Row]:
+    """Yield the rows that keep each leader beyond `plane`, which is shifted from `first` to `last` meanwhile."""
+    box = interval.swarm.domain
+    shifts = [first + share * (last - first) for share in np.linspace(0, 1, len(interval.hull)).tolist()]
+    for j in range(interval.swarm.team.count):
+        start, *later = (states[: box.dimension, j] - shift for states, shift in zip(interval.hull, shifts, strict=True))
+        for point in later:
+            yield Row(plane(start, point)[0], f"{name} for leader {j}", box.half_widths.min())
 
 
 def _touching_plane(distance: Callable[[Any], Any], dimension: int) -> ca.Function:
@@ -108,6 +179,14 @@ def _touching_plane(distance: Callable[[Any], Any], dimension: int) -> ca.Functi
 
     If a and b are both beyond that plane, so is the segment between them, which therefore misses the set.
     """
-    a, b = ca.SX.sym("a", dimension), ca.SX.sym("b", dimension)
+    a = ca.SX.sym("a", dimension)
+    b = ca.SX.sym("b", dimension)
     normal = ca.gradient(distance(a), a)
     return ca.Function("plane", [a, b], [distance(a) + ca.dot(normal, b - a), normal])
+
+
+def _deviations(share: float, tails: str) -> float:
+    """Return how many standard deviations from its mean a crowd has at most `share` of its agents."""
+    normal = -ndtri(share)
+    factors = {"any": np.sqrt(1 / share - 1), "exponential": max(-np.log(share) - 1, normal), "normal": normal}
+    return float(factors[as_choice("tails", tails, tuple(factors))])

@@ -1,51 +1,59 @@
-"""Constraints as rows that must not be negative, and the observed vector w that they are written in."""
+"""All constraints of a problem as one vector of rows, and the observed vector w that they are written in."""
 
 from collections.abc import Sequence
+from copy import copy
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from momentctl.agents.response import AgentResponse
 from momentctl.agents.swarm import Swarm
-from momentctl.core.checks import Array, as_instance
-from momentctl.core.errors import InfeasibleError
+from momentctl.core.checks import Array
+from momentctl.core.errors import InfeasibleError, InputError
 from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.outputs import Centroid, Covariance, Output
-from momentctl.problem.constraints import Constraint, Interval, LeaderLimits
-from momentctl.problem.goals import LeaderPositions, Signal
+from momentctl.problem.constraints import Constraint, Interval, as_constraints
+from momentctl.problem.leader_limits import LeaderLimits
+from momentctl.problem.signals import LeaderPositions, Signal
 
 TOLERANCE = 5e-4
-"""A hard row aims for this share of its scale as room, and is broken once it is as far below zero."""
+"""A hard row aims for this share of its scale as its margin, and is broken once it is as far below zero."""
 
 
 class ConstraintSet(Immutable):
-    """The rows c(w, u, w⁺, h, data) ≥ 0 of `constraints`, over an interval of length h from w to w⁺.
+    """The q rows c(w, u, w⁺, h, data) ≥ 0 of `constraints`, over an interval of length h from w to w⁺.
+
+    w holds the outputs, then the leaders' flat states. u is the input, which is held over the interval. `data`
+    holds whatever moves or can be changed, so that one `graph` serves a controller for its whole life.
 
     Attributes:
+        constraints: Those given, and then the limits on the leaders that every problem has.
         outputs: The outputs in w, each once: those among `signals`, and those that the constraints need.
-        size, output_size: The length of w, and of its outputs.
-        labels, owners, scales, soft, on_followers: For each of the q rows.
+        size, output_size, data_size: The length of w, of its outputs, and of one interval's data.
+        labels, owners, scales, soft, on_followers, margins: For each row: its name, the index of its constraint,
+            the size of a large violation, its weight if soft, whether it is on the followers, and its margin.
     """
 
     def __init__(self, swarm: Swarm, signals: Sequence[Signal], constraints: Sequence[Constraint]) -> None:
-        example = "Avoid, Separation or Limit objects"
         self.swarm = swarm
-        self.constraints = (
-            *(as_instance("each constraint", c, Constraint, example) for c in constraints),
-            LeaderLimits(),
-        )
+        self._originals = as_constraints(constraints)
+        self.constraints = (*self._originals, LeaderLimits())
         wanted = [*signals, *(output for constraint in constraints for output in constraint.outputs)]
         self.outputs = tuple({_key(signal): signal for signal in wanted if isinstance(signal, Output)}.values())
-        self._ends = np.cumsum([0, *(int(np.prod(output.shape(swarm.domain))) for output in self.outputs)])
-        self.output_size = int(self._ends[-1])
+        self._ends = tuple(accumulate((int(np.prod(output.shape(swarm.states))) for output in self.outputs), initial=0))
+        self.output_size = self._ends[-1]
         self.size = self.output_size + swarm.team.state_size
-        symbols = [ca.SX.sym("s", size) for size in (self.size, swarm.input_size, self.size, 1)]
-        interval = self._interval(*symbols)
-        rows = [(k, row) for k, constraint in enumerate(self.constraints) for row in constraint.rows(interval)]
-        self.data_size = 0
-        symbols.append(ca.SX.sym("data", self.data_size))
+        self._dynamics_read_context = bool(swarm.team.graph.reads)
+        widths = [part.shape[1] for part in self._data_parts(np.zeros(1))]
+        self.data_size = 2 * sum(widths)
+
+        symbols = [ca.SX.sym("s", size) for size in (self.size, swarm.input_size, self.size, 1, self.data_size)]
+        intervals = self._intervals(*symbols, widths=widths)
+        rows = [(k, row) for k, interval in enumerate(intervals) for row in self.constraints[k].rows(interval)]
         self.graph = Graph.of(symbols, ca.vertcat(ca.SX(0, 1), *(row.value for _, row in rows)))
         self.labels = tuple(row.label for _, row in rows)
         self.owners = np.array([k for k, _ in rows], dtype=int)
@@ -58,16 +66,68 @@ class ConstraintSet(Immutable):
         """Return where `signal` stands in w, or `None` if it does not."""
         if isinstance(signal, LeaderPositions):
             return self.output_size + self.swarm.team.position_rows
-        keys = [_key(output) for output in self.outputs]
-        return np.arange(*self._ends[keys.index(_key(signal)) :][:2]) if _key(signal) in keys else None
+        for k, output in enumerate(self.outputs):
+            if _key(output) == _key(signal):
+                return np.arange(self._ends[k], self._ends[k + 1])
+        return None
+
+    def observe(self, run: AgentResponse) -> Array:
+        """Return w of the agents in `run`, `(T, size)`."""
+        parts = [*(run.measure(output) for output in self.outputs), run.leader_states]
+        return np.vstack([part.reshape(-1, len(run.time)) for part in parts]).T
 
     def data(self, times: Array) -> Array:
-        """Return what may move or change in each interval between `times` `(K + 1,)`, as `(K, data_size)`."""
-        return np.zeros((len(times) - 1, self.data_size))
+        """Return the data of each interval between `times` `(K + 1,)`, as `(K, data_size)`."""
+        if self.data_size == 0:
+            return np.zeros((len(times) - 1, 0))
+        values = np.hstack(self._data_parts(times))
+        return np.hstack([values[:-1], values[1:]])
+
+    def _data_parts(self, times: Array) -> list[Array]:
+        """Return each constraint's data at `times`, and then the parameters and the time that leaders read."""
+        parts = [constraint.data(self.swarm, times) for constraint in self.constraints]
+        if self._dynamics_read_context:
+            return [*parts, np.array([self.swarm.context(t) for t in times])]
+        return [*parts, np.zeros((len(times), 0))]
+
+    def replace(self, constraint: Constraint | int, **changes: Any) -> "ConstraintSet":
+        """Return this set with `changes` to one constraint, given as it was first passed, as it is now, or by index.
+
+        Only the data change, so every function that was built on `graph` stays valid.
+        """
+        pairs = enumerate(zip(self._originals, self.constraints, strict=False))
+        found = [k for k, (first, now) in pairs if constraint is first or constraint is now or constraint == k]
+        if not found:
+            raise InputError(
+                f"constraint must be one of {list(self._originals)}, got {constraint!r}. Pass the object that the "
+                "controller was built with."
+            )
+        changed = copy(self)
+        vars(changed)["constraints"] = tuple(
+            old.changed(**changes) if k in found else old for k, old in enumerate(self.constraints)
+        )
+        return changed
+
+    def for_swarm(self, swarm: Swarm) -> "ConstraintSet":
+        """Return this set for `swarm`, which differs from its own only in the values of parameters."""
+        changed = copy(self)
+        vars(changed)["swarm"] = swarm
+        return changed
 
     def at_instants(self, times: Array, observed: Array) -> Array:
-        """Return the rows `(T, q)` at the single instants `observed` `(T, size)`."""
-        return self.graph(observed, np.zeros(self.swarm.input_size), observed, np.zeros(1), np.zeros(self.data_size))
+        """Return the rows `(T, q)` at the single instants `times` `(T,)`, where w is `observed` `(T, size)`."""
+        data = np.tile(np.hstack(self._data_parts(times)), 2)
+        return self.graph(observed, np.zeros(self.swarm.input_size), observed, np.zeros(1), data)
+
+    def on_agents(self, run: AgentResponse, observed: Array) -> Array:
+        """Return the rows `(T, q)` of `run`, whose w is `observed`, but no better than a count of its agents gives."""
+        rows = self.at_instants(run.time, observed).copy()
+        for k, constraint in enumerate(self.constraints):
+            own = (self.owners == k) & self.on_followers
+            if own.any():
+                counted = constraint.clearances(run.agents, self.swarm.domain, run.time)
+                rows[:, own] = np.minimum(rows[:, own], counted[:, None])
+        return rows
 
     def broken(self, rows: Array) -> float:
         """Return the most, in scales, by which `rows` `(T, q)` break a hard row."""
@@ -77,25 +137,37 @@ class ConstraintSet(Immutable):
         """Return the error for the hard row that `rows` `(T, q)` break the most, if they break any."""
         if self.broken(rows) <= TOLERANCE:
             return None
-        excess = np.where(self.soft == 0, -rows / self.scales, 0)
-        k, i = np.unravel_index(excess.argmax(), excess.shape)
+        violations = np.where(self.soft == 0, -rows / self.scales, 0)
+        k, i = np.unravel_index(violations.argmax(), violations.shape)
         return InfeasibleError(self.labels[i], float(times[k]), float(-rows[k, i]))
 
-    def _interval(self, before: ca.SX, inputs: ca.SX, after: ca.SX, length: ca.SX) -> Interval:
+    def _intervals(
+        self, before: ca.SX, inputs: ca.SX, after: ca.SX, length: ca.SX, data: ca.SX, *, widths: list[int]
+    ) -> list[Interval]:
+        """Return the interval as each constraint sees it."""
         team = self.swarm.team
-        start, end, own = before[self.output_size :, 0], after[self.output_size :, 0], inputs[: team.input_size, 0]
+        parts = ca.vertsplit(data, list(accumulate(2 * widths, initial=0)))
+        *own_data, contexts = zip(parts[: len(widths)], parts[len(widths) :], strict=True)
+        if not self._dynamics_read_context:
+            contexts = (ca.SX(self.swarm.context(0.0)),) * 2
+        start = before[self.output_size :, 0]
+        end = after[self.output_size :, 0]
+        own = inputs[: team.input_size, 0]
+        common = inputs[team.input_size :, 0]
+        start_rate = team.rate(start, own, common, contexts[0])
+        end_rate = team.rate(end, own, common, contexts[1])
         hull = [start, end]
-        if ca.depends_on(team.rate(start, own), start):
-            # The control points of the cubic with these ends and rates: exact for chains of integrators.
-            hull[1:1] = [start + length / 3 * team.rate(start, own), end - length / 3 * team.rate(end, own)]
+        if ca.depends_on(start_rate, ca.vertcat(start, data)):
+            # The Bézier points of the cubic with these ends and rates: exact for chains of integrators.
+            hull[1:1] = [start + length / 3 * start_rate, end - length / 3 * end_rate]
+        states = [ca.reshape(point, team.states, team.count) for point in hull]
 
         def reader(observed: ca.SX) -> Any:
             return lambda output: observed[np.asarray(self.entries(output)).tolist(), 0]
 
-        return Interval(
-            self.swarm, reader(before), reader(after), [ca.reshape(y, team.states, team.count) for y in hull]
-        )
+        return [Interval(self.swarm, reader(before), reader(after), states, ends) for ends in own_data]
 
 
 def _key(signal: Signal) -> Any:
+    """Return what tells signals apart. Every centroid is the same one, and so is every covariance."""
     return type(signal) if type(signal) in (Centroid, Covariance) else id(signal)

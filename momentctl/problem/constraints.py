@@ -1,35 +1,41 @@
 """Constraints, each written once as expressions that must not be negative over one interval of time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.swarm import Swarm
-from momentctl.core.checks import Array, as_array, as_positive
-from momentctl.core.domains import Box
+from momentctl.core.checks import Array, as_array, as_instance, as_positive
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
+from momentctl.core.regions import Box, Region
 from momentctl.kernels.outputs import Output
-from momentctl.problem.goals import LeaderPositions, Signal, as_signal, signal_scale, signal_shape
+from momentctl.problem.signals import LeaderPositions, Signal, as_signal, signal_scale, signal_shape
 
+# The weight of a squared violation for `soft=True`: a hundred times a goal's default weight.
 _SOFT_WEIGHT = 100.0
 
 
 class Interval(NamedTuple):
     """One interval of time in CasADi symbols.
 
-    `before` and `after` give an output at its two ends. `hull` holds the leaders' states `(states, count)`
-    at control points, the start first: the leaders' path stays in their convex hull.
+    Attributes:
+        before, after: Functions that give an output at the interval's two ends.
+        hull: The leaders' states `(states, count)` at evenly timed control points, from the start to the end.
+            The leaders' path stays in their convex hull.
+        data: The constraint's own `data` at the two ends.
     """
 
     swarm: Swarm
     before: Callable[[Output], Any]
     after: Callable[[Output], Any]
     hull: list[Any]
+    data: tuple[Any, Any]
 
 
 class Row(NamedTuple):
@@ -42,11 +48,16 @@ class Row(NamedTuple):
 
 
 class Constraint(Immutable, ABC):
-    """`soft` is false for a constraint that must hold; else each step pays `soft`·violation² (True is 100)."""
+    """Rows that must not be negative. If `soft`, each step pays soft·violation² instead (True is 100).
+
+    Attributes:
+        outputs: The outputs that the rows read.
+        reserve: The margin, in scales, that a controller leaves on the followers' rows against surprises.
+        barriers: The regions that the followers must go round for good.
+    """
 
     outputs: tuple[Output, ...] = ()
     reserve = 0.0
-    """The room, in scales, that a controller leaves on the followers' rows against surprises."""
 
     def __init__(self, soft: bool | float) -> None:
         self.soft = _SOFT_WEIGHT * bool(soft) if isinstance(soft, bool | np.bool_) else as_positive("soft", soft)
@@ -55,16 +66,44 @@ class Constraint(Immutable, ABC):
     def rows(self, interval: Interval) -> Iterator[Row]:
         """Yield what must hold over `interval`."""
 
-    def clearance(self, agents: Array, domain: Box) -> float:
-        """Return the room that `agents` `(N, d)` themselves leave, where outputs alone cannot tell."""
-        return np.inf
+    def data(self, swarm: Swarm, times: Array) -> Array:
+        """Return the numbers in the rows that may move or be changed, at `times` `(T,)`, as `(T, size)`."""
+        return np.zeros((len(times), 0))
+
+    @property
+    def barriers(self) -> tuple[Region, ...]:
+        return ()
+
+    def clearances(self, agents: Array, domain: Box, times: Array) -> Array:
+        """Return the followers' rows `(T,)` by a count of `agents` `(N, n, T)`, where outputs cannot tell."""
+        return np.full(len(times), np.inf)
+
+    def changed(self, **changes: Any) -> Self:
+        """Return this constraint with other `data`: a new `path` for `Avoid`, `lower` or `upper` for `Limit`."""
+        constraint = copy(self)
+        for name, value in changes.items():
+            vars(constraint)[name] = self._checked(name, value)
+        return constraint
+
+    def _checked(self, name: str, value: Any) -> Any:
+        """Return `value` as the changeable attribute `name`."""
+        raise InputError(f"{name} cannot be changed in {self!r}. Pass path= for Avoid, or lower= or upper= for Limit.")
 
 
 class Limit(Constraint):
-    """Keep each entry of `output` between `lower` and `upper`.
+    """Keep lower ≤ output ≤ upper, entry by entry.
 
-    Each is a number or an array of the output's shape; `None` or an infinite entry sets no limit. `soft` is
-    as in `Avoid`.
+    Args:
+        output: An output, or `LeaderPositions()`.
+        lower, upper: A number or an array of the output's shape. `None` or an infinite entry sets no limit.
+            `MPC.update` can change them.
+        soft: As in `Avoid`.
+
+    Example:
+        >>> import numpy as np
+        >>> import momentctl as mc
+        >>> mc.Limit(mc.Centroid(), upper=[np.inf, 0.5])
+        Limit(Centroid())
     """
 
     def __init__(
@@ -77,14 +116,21 @@ class Limit(Constraint):
     ) -> None:
         super().__init__(soft)
         self.output = as_signal(output)
-        self.lower = as_array("lower", -np.inf if lower is None else lower, finite=False)
-        self.upper = as_array("upper", np.inf if upper is None else upper, finite=False)
+        self.lower = self._checked("lower", -np.inf if lower is None else lower)
+        self.upper = self._checked("upper", np.inf if upper is None else upper)
         self.outputs = (self.output,) if isinstance(self.output, Output) else ()
 
-    def rows(self, interval: Interval) -> Iterator[Row]:
-        shape = signal_shape(self.output, interval.swarm)
+    def _checked(self, name: str, value: Any) -> Any:
+        if name not in ("lower", "upper"):
+            return super()._checked(name, value)
+        return as_array(name, value, finite=False).copy()
+
+    def _sides(self, swarm: Swarm) -> Array:
+        """Return the lower and the upper limit of each of the output's k entries, `(2, k)`."""
+        shape = signal_shape(self.output, swarm)
         try:
-            lower, upper = (np.broadcast_to(side, shape).ravel() for side in (self.lower, self.upper))
+            lower = np.broadcast_to(self.lower, shape).ravel()
+            upper = np.broadcast_to(self.upper, shape).ravel()
         except ValueError:
             raise InputError(
                 f"the limits of {self!r} must be numbers or have shape {shape}, got {self.lower.shape} and "
@@ -92,41 +138,34 @@ class Limit(Constraint):
             ) from None
         if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
             raise InputError(f"{self!r} must have lower at most upper, got {lower} and {upper}. Swap them.")
-        finite = np.nan_to_num([lower, upper], posinf=0, neginf=0)
-        scale = signal_scale(self.output, interval.swarm, finite)
-        names = [f"{self!r}, entry {list(index)}" for index in np.ndindex(shape)]
+        return np.array([lower, upper])
+
+    def data(self, swarm: Swarm, times: Array) -> Array:
+        # An absent limit keeps its row, switched off, so that it can be set later with no rebuilding.
+        sides = self._sides(swarm)
+        present = np.isfinite(sides)
+        return np.tile(np.append(np.where(present, sides, 0), present), (len(times), 1))
+
+    def rows(self, interval: Interval) -> Iterator[Row]:
+        shape = signal_shape(self.output, interval.swarm)
+        typical = np.nan_to_num(self._sides(interval.swarm), posinf=0, neginf=0)
+        scale = signal_scale(self.output, interval.swarm, typical)
+        lower, upper, has_lower, has_upper = ca.vertsplit(interval.data[1], int(np.prod(shape)))
         if isinstance(self.output, LeaderPositions):
-            for states in interval.hull[1:]:
-                yield from _between(ca.vec(states[: shape[1], :]), lower, upper, names, np.full(len(names), scale))
+            limited = [ca.vec(states[: shape[1], :]) for states in interval.hull[1:]]
         else:
-            rows = _between(interval.after(self.output), lower, upper, names, np.full(len(names), scale))
-            yield from (row._replace(on_followers=True) for row in rows)
+            limited = [interval.after(self.output)]
+        for values in limited:
+            for i, index in enumerate(np.ndindex(shape)):
+                label = f"{self!r}, entry {list(index)}"
+                yield Row(ca.if_else(has_lower[i], values[i] - lower[i], scale), label, scale, bool(self.outputs))
+                yield Row(ca.if_else(has_upper[i], upper[i] - values[i], scale), label, scale, bool(self.outputs))
 
     def __repr__(self) -> str:
         return f"Limit({self.output!r})"
 
 
-class LeaderLimits(Constraint):
-    """The leaders stay in the domain and within their `state_limits`. Every problem has this constraint."""
-
-    def __init__(self) -> None:
-        super().__init__(soft=False)
-
-    def rows(self, interval: Interval) -> Iterator[Row]:
-        box, team = interval.swarm.domain, interval.swarm.team
-        lower, upper = np.where(box.periodic, [[-np.inf], [np.inf]], [box.lower, box.upper])
-        sizes = np.abs(np.nan_to_num(team.state_limits, posinf=0, neginf=0)).max(axis=0)
-        sizes = np.append(box.half_widths, np.where(sizes > 0, sizes, 1)[box.dimension :])
-        for states in interval.hull[1:]:
-            for j in range(team.count):
-                yield from _between(states[:, j], lower, upper, [f"The domain for leader {j}"] * len(lower), sizes)
-                names = [f"The limit on state {i} of leader {j}" for i in range(team.states)]
-                yield from _between(states[:, j], team.state_limits[0], team.state_limits[1], names, sizes)
-
-
-def _between(values: Any, lower: Array, upper: Array, labels: list[str], scales: Array) -> Iterator[Row]:
-    for i, label in enumerate(labels):
-        if np.isfinite(lower[i]):
-            yield Row(values[i] - lower[i], label, scales[i])
-        if np.isfinite(upper[i]):
-            yield Row(upper[i] - values[i], label, scales[i])
+def as_constraints(constraints: Sequence[Any]) -> tuple[Constraint, ...]:
+    """Return the argument `constraints` if each is one."""
+    example = "Avoid, Separation or Limit objects"
+    return tuple(as_instance("each constraint", each, Constraint, example) for each in constraints)

@@ -1,6 +1,7 @@
-"""Goals and penalties as the arrays that a task needs."""
+"""Goals and input penalties, as the arrays that a solver needs."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,65 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_instance, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
-from momentctl.kernels.outputs import Output
 from momentctl.plotting.overview import Trace
-from momentctl.problem.goals import Goal, Track, signal_scale
+from momentctl.problem.constraints import Constraint, as_constraints
+from momentctl.problem.goals import Goal
+from momentctl.problem.signals import signal_scale, signal_shape
+
+# A typical cost is that of errors of this share of each goal's scale.
+_TYPICAL_ERROR = 0.1
 
 
 class Objective(Immutable):
-    """`goals` checked against `swarm`, with the penalties on the input, each `(inputs,)`."""
+    """The cost Σₖ ‖Rₖ (yₖ − referenceₖ)‖² + pricesₖ·yₖ + effort·uₖ² + smoothness·(uₖ − uₖ₋₁)².
 
-    def __init__(self, swarm: Swarm, goals: Sequence[Goal], effort: ArrayLike, smoothness: ArrayLike) -> None:
+    y holds the signals of `goals` side by side, r entries in all. They may depend on what stands in the
+    followers' way: the walls of `swarm`, and the regions that `constraints` close to them.
+
+    Attributes:
+        signals, references: One of each for each goal.
+        effort, smoothness: `(inputs,)`.
+    """
+
+    def __init__(
+        self,
+        swarm: Swarm,
+        goals: Sequence[Goal],
+        effort: ArrayLike,
+        smoothness: ArrayLike,
+        constraints: Sequence[Constraint] = (),
+    ) -> None:
         if not goals:
             raise InputError("goals must hold at least one goal, got none. Pass [Track(output, reference)].")
-        self.goals = tuple(as_instance("each goal", goal, Goal, "Track or Reach objects") for goal in goals)
+        self.swarm = swarm
+        self.goals = tuple(as_instance("each goal", goal, Goal, "Track, Reach, Gather or Minimize") for goal in goals)
+        barriers = [region for constraint in as_constraints(constraints) for region in constraint.barriers]
+        self.signals = tuple(goal.signal(swarm, [*swarm.walls, *barriers]) for goal in goals)
         self.references = tuple(goal.bind(swarm) for goal in goals)
-        self._roots = tuple(goal.root(r.shape) for goal, r in zip(goals, self.references, strict=True))
+        shapes = [signal_shape(signal, swarm) for signal in self.signals]
+        self._roots = tuple(goal.root(shape) for goal, shape in zip(goals, shapes, strict=True))
+        self._prices = tuple(goal.price(shape) for goal, shape in zip(goals, shapes, strict=True))
         self.effort = _penalty("effort", effort, swarm.input_size)
         self.smoothness = _penalty("smoothness", smoothness, swarm.input_size)
+
+    def changed(
+        self, index: int, reference: Any = None, weight: ArrayLike | None = None, effort: ArrayLike | None = None
+    ) -> "Objective":
+        """Return this objective on the same signals, with the goal of that `index` or the `effort` changed."""
+        goal = self.goals[index].changed(reference, weight)
+        bound = goal.bind(self.swarm)
+        entries = {
+            "goals": goal,
+            "references": bound,
+            "_roots": goal.root(bound.shape),
+            "_prices": goal.price(bound.shape),
+        }
+        objective = copy(self)
+        for name, entry in entries.items():
+            vars(objective)[name] = tuple(entry if k == index else old for k, old in enumerate(vars(self)[name]))
+        if effort is not None:
+            vars(objective)["effort"] = _penalty("effort", effort, self.swarm.input_size)
+        return objective
 
     def targets(self, times: Array) -> Array:
         """Return every reference at `times` `(T,)`, side by side, `(T, r)`."""
@@ -36,30 +80,35 @@ class Objective(Immutable):
     def roots(self, steps: int, unweighted: Sequence[Array]) -> Array:
         """Return Rₖ `(steps, r, r)`. A goal without a weight takes its row of `unweighted`, `(steps,)`."""
         profiles = [
-            default if goal.weight is None else np.ones(steps) if isinstance(goal, Track) else np.eye(steps)[-1]
+            default if goal.weight is None else goal.profile(steps)
             for goal, default in zip(self.goals, unweighted, strict=True)
         ]
         factors = np.repeat(np.sqrt(profiles), [len(root) for root in self._roots], axis=0)
         return factors.T[:, :, None] * block_diag(*self._roots)
 
+    def prices(self, steps: int) -> Array:
+        """Return the cost of one unit of each signal at each step, `(steps, r)`."""
+        pairs = zip(self.goals, self._prices, strict=True)
+        return np.hstack([np.outer(goal.profile(steps), price) for goal, price in pairs])
+
     def scales(self, swarm: Swarm, times: Array) -> list[float]:
-        """Return the size that each goal's errors are judged by."""
-        return [signal_scale(goal.output, swarm, r(times)) for goal, r in zip(self.goals, self.references, strict=True)]
+        """Return the magnitude that errors in each goal's signal are judged by."""
+        pairs = zip(self.signals, self.references, strict=True)
+        return [signal_scale(signal, swarm, reference(times)) for signal, reference in pairs]
 
     def typical_cost(self, scales: Sequence[float], steps: int, inputs: Array) -> float:
         """Return what `steps` of `inputs` `(inputs,)` cost, with each weighted goal a tenth of its scale off."""
-        goals = zip(self.goals, self._roots, scales, strict=True)
-        errors = sum(np.sum(root**2) * (scale / 10) ** 2 for goal, root, scale in goals if goal.weight is not None)
-        return float(steps * (errors + (self.effort + self.smoothness) @ inputs**2)) or 1.0
+        cost = (self.effort + self.smoothness) @ inputs**2
+        for goal, root, price, scale in zip(self.goals, self._roots, self._prices, scales, strict=True):
+            if goal.weight is not None:
+                error = _TYPICAL_ERROR * scale
+                cost += np.sum(root**2) * error**2 + np.abs(price).sum() * error
+        return float(steps * cost) or 1.0
 
 
 def trace_goals(goals: Sequence[Goal], swarm: Swarm, run: AgentResponse) -> tuple[Trace, ...]:
     """Return the output of each goal in `run`, beside its reference for `swarm`."""
-    values = [run.measure(goal.output) if isinstance(goal.output, Output) else run.leaders for goal in goals]
-    return tuple(
-        Trace(repr(goal.output), value, goal.bind(swarm)(run.time).T.reshape(value.shape))
-        for goal, value in zip(goals, values, strict=True)
-    )
+    return tuple(goal.trace(swarm, run) for goal in goals)
 
 
 def as_list(value: Any) -> list[Any]:

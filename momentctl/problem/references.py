@@ -13,13 +13,21 @@ from momentctl.core.grids import gauss_grid
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.outputs import Output
 
+# Gauss points on each axis that integrate a density, for 1 to 4 axes: some tens of thousands in all.
+_DENSITY_POINTS = (2000, 160, 32, 14)
+
 
 class Distribution(Immutable):
     """A target population, as the reference of any output; with kernels as the output it gives moments.
 
     Args:
-        source: Samples `(P, d)`, or a density: a function of one point, which need not be normalised.
+        source: Samples `(P, n)` of whole states, or a density: a function of one, which need not be normalised.
         weights: The weights `(P,)` of the samples.
+
+    Example:
+        >>> import momentctl as mc
+        >>> mc.Distribution([[0.0], [1.0]], weights=[1, 3]).value(mc.Centroid(), mc.Box(-2, 2))
+        array([0.75])
     """
 
     def __init__(self, source: ArrayLike | Callable[[Array], Any], weights: ArrayLike | None = None) -> None:
@@ -31,7 +39,11 @@ class Distribution(Immutable):
     def value(self, output: Output, domain: Box) -> Array:
         """Return `output` of this population on `domain`."""
         if callable(self.source):
-            points, weights = gauss_grid(domain, (2000, 160, 32, 14)[domain.dimension - 1])
+            if domain.dimension > len(_DENSITY_POINTS):
+                raise InputError(
+                    f"a density must be on at most {len(_DENSITY_POINTS)} axes, got {domain.dimension}. Pass samples."
+                )
+            points, weights = gauss_grid(domain, _DENSITY_POINTS[domain.dimension - 1])
             weights = as_weights(weights * density_values("density", self.source, points), len(points))
         else:
             points = domain.wrap(domain.inside("samples", self.source))
@@ -43,10 +55,13 @@ class Reference(Immutable):
     """A function of time, or `values` `(T, k)` at `times` that are joined by lines and held past the ends."""
 
     def __init__(self, name: str, source: Any, shape: tuple[int, ...]) -> None:
-        self.name, self.shape, self.size = name, shape, int(np.prod(shape))
+        self.name = name
+        self.shape = shape
+        self.size = int(np.prod(shape))
         self.function = source if callable(source) else None
-        samples: tuple[Array, Array] = (np.zeros(0), np.zeros(0)) if callable(source) else self._samples(source)
-        self.times, self.values = samples
+        times, values = (np.zeros(0), np.zeros(0)) if callable(source) else self._samples(source)
+        self.times: Array = times
+        self.values: Array = values
 
     def _samples(self, source: Any) -> tuple[Array, Array]:
         if not self._is_sampled(source):
@@ -61,6 +76,7 @@ class Reference(Immutable):
         return times, values.reshape(self.size, -1).T
 
     def _is_sampled(self, source: Any) -> bool:
+        """Return whether `source` is a pair (times, values), and not a constant with two rows."""
         if not isinstance(source, tuple | list) or len(source) != 2 or np.ndim(source[0]) != 1:
             return False
         return np.ndim(source[1]) > 1 or (self.size == 1 and np.ndim(source[1]) == 1)
@@ -86,7 +102,9 @@ class Reference(Immutable):
         values = [self.function(t) for t in times.tolist()]
         try:
             table = np.array(values, dtype=float)
-            if table.shape[1:] == self.shape and np.isfinite(table).all():
+            # Masks would be lost in the table.
+            plain = not any(map(np.ma.isMaskedArray, values))
+            if plain and table.shape[1:] == self.shape and np.isfinite(table).all():
                 return table.reshape(len(times), -1)
         except (TypeError, ValueError):
             pass  # The slower way below names the time and the fault.

@@ -1,0 +1,153 @@
+"""The goal of bringing the agents into a region, by the way round whatever is in between."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from momentctl.agents.response import AgentResponse
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array, as_positive
+from momentctl.core.errors import InputError
+from momentctl.core.graph import Graph
+from momentctl.core.regions import Box, Region, as_region
+from momentctl.kernels.outputs import Output, Share, region_distance
+from momentctl.plotting.overview import Trace
+from momentctl.problem.detours import Detours
+from momentctl.problem.goals import Goal, last_step
+from momentctl.problem.references import Reference
+
+# Agents are driven this share of the way from the region's edge to its deepest point. A model's few points do
+# not reach as far out as the agents do, so a goal that ended at the edge would leave the stragglers outside.
+_DEPTH = 0.6
+# Under the root of the mean square, as a share of the region's depth. It keeps the slope finite at zero.
+_ROOT_FLOOR = 1e-2
+# Random points of the region among which a free one is sought, if obstacles or the domain's edge cut into it.
+_CANDIDATES = 4096
+
+
+class Gather(Goal):
+    """Bring the agents into `region`, and keep them there.
+
+    Each step costs weight·mean(s²), where s is an agent's distance from the inner part of the region, measured
+    round the swarm's walls and the regions that the followers must avoid. The last step counts as much again
+    as all steps together.
+
+    Args:
+        region: A `Box`, a `Ball` or a `Polygon`.
+        share: A plan raises `InfeasibleError` unless this share of the agents is inside at the end of its replay.
+        weight: A positive number, which sets this goal against the others and the effort.
+
+    Example:
+        >>> import momentctl as mc
+        >>> mc.Gather(mc.Ball([6, 0], 1.5))
+        Gather(Ball([6.0, 0.0], 1.5))
+    """
+
+    def __init__(self, region: Region, share: float = 0.95, *, weight: float = 1) -> None:
+        self.region = as_region(region)
+        self.share = as_positive("share", share)
+        if self.share > 1:
+            raise InputError(f"share must be at most 1, got {self.share:g}. Pass a fraction, such as 0.95.")
+        super().__init__(Share(self.region), self.share, as_positive("weight", weight))
+        self.regions = (self.region,)
+
+    @property
+    def required(self) -> bool:
+        return True
+
+    def signal(self, swarm: Swarm, obstacles: Sequence[Region]) -> Output:
+        return DistanceToGo(self.region, obstacles, swarm.states)
+
+    def bind(self, swarm: Swarm) -> Reference:
+        return Reference(repr(self), 0.0, (1,))
+
+    def profile(self, steps: int) -> Array:
+        return 1 + steps * last_step(steps)
+
+    def changed(self, reference: Any = None, weight: ArrayLike | None = None) -> Self:
+        if reference is not None:
+            raise InputError(f"reference must be left out, as {self!r} has none. Build an MPC for the new region.")
+        return super().changed(weight=None if weight is None else as_positive("weight", weight))
+
+    def inside(self, swarm: Swarm, agents: Array) -> Array:
+        """Return the share of `agents` `(N, n, T)` that is in the region, counted exactly, `(T,)`."""
+        return np.mean(_distance_graph(self.region, swarm.states)(agents.transpose(0, 2, 1))[..., 0] <= 0, axis=0)
+
+    def trace(self, swarm: Swarm, run: AgentResponse) -> Trace:
+        shares = self.inside(swarm, run.agents)[None]
+        return Trace(repr(self.output), shares, np.full(shares.shape, self.share))
+
+    def shortfall(self, swarm: Swarm, run: AgentResponse, tolerance: float = 0.0) -> float:
+        """Return the share of the agents that is lacking in the region at the end of `run`."""
+        return max(self.share - float(self.inside(swarm, run.agents[..., -1:])[0]), 0.0)
+
+    def missed(self, swarm: Swarm, run: AgentResponse) -> str:
+        lacking = self.shortfall(swarm, run)
+        return f"{self!r} is missed, with {self.share - lacking:.1%} inside at the end" if lacking else ""
+
+    def __repr__(self) -> str:
+        return f"Gather({self.region!r})"
+
+
+class DistanceToGo(Output):
+    """The root mean square `(1,)` of the agents' distances from the inner part of `region`, round `obstacles`.
+
+    An agent's distance is the straight one, plus what the obstacles add to its way to the region's deepest point.
+    That is continuous for any region, and exact for a ball.
+
+    Attributes:
+        depth: How far `detours` end from the region's edge, the obstacles and the domain's edge.
+        detours: The shortest ways.
+    """
+
+    def __init__(self, region: Region, obstacles: Sequence[Region], states: Box) -> None:
+        self.region = region
+        domain = states.positions
+        d = domain.dimension
+        destination, self.depth = _deepest_free_point(region, obstacles, states)
+        self.detours = Detours(destination[:d], obstacles, domain)
+        x = ca.SX.sym("x", states.dimension)
+        detour = self.detours.extra_length(domain.nearest_image(x[:d], ca.DM(destination[:d])))
+        distance = region_distance(region, states, x) + detour + _DEPTH * self.depth
+        self._features = Graph.of([x], ca.fmax(distance, 0) ** 2)
+
+    def features(self, domain: Box) -> Graph:
+        return self._features
+
+    def combine(self, means: Any, domain: Box) -> Any:
+        # A projected model can give a negative mean of a square.
+        return ca.sqrt(ca.fmax(means, 0) + (_ROOT_FLOOR * self.depth) ** 2)
+
+    def __repr__(self) -> str:
+        return f"DistanceToGo({self.region!r})"
+
+
+def _distance_graph(region: Region, states: Box) -> Graph:
+    """Return the signed distance of one agent's whole state from `region`."""
+    x = ca.SX.sym("x", states.dimension)
+    return Graph.of([x], region_distance(region, states, x))
+
+
+def _deepest_free_point(region: Region, obstacles: Sequence[Region], states: Box) -> tuple[Array, float]:
+    """Return the state `(n,)` in `region` that is farthest from its edge, the obstacles and the domain's edge."""
+    distance = _distance_graph(region, states)
+    axes = slice(region.dimension)
+    joined = states.periodic[axes]
+    lower = np.where(joined, region.bounds[0], np.maximum(region.bounds[0], states.lower[axes]))
+    upper = np.where(joined, region.bounds[1], np.minimum(region.bounds[1], states.upper[axes]))
+    points = np.tile(states.center, (_CANDIDATES, 1))
+    points[:, axes] = lower + (upper - lower) * np.random.default_rng(0).random((_CANDIDATES, region.dimension))
+    points[0, axes] = region.deepest_point
+    to_edge = np.where(states.periodic, np.inf, states.half_widths - np.abs(points - states.center))[:, axes]
+    depths = np.minimum(-distance(points)[:, 0], to_edge.min(axis=1))
+    for obstacle in obstacles:
+        depths = np.minimum(depths, _distance_graph(obstacle, states)(points)[:, 0])
+    if depths.max() <= 0:
+        raise InputError(
+            f"region must have a part in the domain {states} that no wall or avoided region covers, got {region!r}. "
+            "Move it."
+        )
+    return points[depths.argmax()], float(depths.max())

@@ -3,8 +3,9 @@
 from momentctl import cases
 from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle, solve_vlasov, wasserstein
 from momentctl.analysis import Scenario, error_bound, estimate_error, monte_carlo, select_model, validate
-from momentctl.core.regions import Ball, Box
-from momentctl.core.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
+from momentctl.core.errors import AccuracyWarning, CompilerWarning, InfeasibleError, InputError, SolverError
+from momentctl.core.parameters import Curve, Input, Parameter, Time
+from momentctl.core.regions import Ball, Box, Polygon, Region
 from momentctl.fit import LogNormLimits, Projection, Quadrature, reduce
 from momentctl.kernels import (
     Centroid,
@@ -21,8 +22,9 @@ from momentctl.kernels import (
 from momentctl.loading import load
 from momentctl.models import MomentModel
 from momentctl.mpc import MPC, closed_loop
+from momentctl.problem import Gather, Minimize
 from momentctl.reconstruction import Functional, MaxEntropy, TotalVariation, mass_bounds, moment_gap, reconstruct
-from momentctl.tables import read_tracks
+from momentctl.tables import Tracks, read_tracks
 from momentctl.trajectory import (
     Avoid,
     Distribution,
@@ -37,23 +39,8 @@ from momentctl.trajectory import (
     check_path,
     plan,
 )
-from momentctl.core.regions import Polygon, Region
-from momentctl.core.parameters import Parameter, Curve, Input, Time
-from momentctl.core.errors import CompilerWarning
-from momentctl.problem import Gather, Minimize
-from momentctl.tables import Tracks
 
 __all__ = [
-    "Tracks",
-    "Gather",
-    "Minimize",
-    "CompilerWarning",
-    "Parameter",
-    "Curve",
-    "Input",
-    "Time",
-    "Polygon",
-    "Region",
     "MPC",
     "AccuracyWarning",
     "Avoid",
@@ -61,14 +48,18 @@ __all__ = [
     "Box",
     "Centroid",
     "Chebyshev",
+    "CompilerWarning",
     "Covariance",
+    "Curve",
     "Distribution",
     "DoubleIntegrator",
     "Formation",
     "Fourier",
     "Functional",
+    "Gather",
     "Gaussians",
     "InfeasibleError",
+    "Input",
     "InputError",
     "Kernels",
     "LeaderPositions",
@@ -78,20 +69,26 @@ __all__ = [
     "LogNormLimits",
     "MaxEntropy",
     "Mean",
+    "Minimize",
     "MomentModel",
     "Monomials",
+    "Parameter",
     "Plan",
+    "Polygon",
     "Projection",
     "Quadrature",
     "Reach",
+    "Region",
     "Scenario",
     "Separation",
     "Share",
     "SingleIntegrator",
     "SolverError",
     "Swarm",
+    "Time",
     "TotalVariation",
     "Track",
+    "Tracks",
     "Unicycle",
     "Waypoints",
     "cases",

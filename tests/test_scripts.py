@@ -1,11 +1,11 @@
 """Run the code of the README, the manual and examples/, as a user would."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+
+from tests.scripts import run
 
 ROOT = Path(__file__).parents[1]
 BLOCKS = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -15,15 +15,7 @@ PAGES = [
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/**/*.py")) if path.name != "peers.py"]
 
 
-def run(folder, *arguments):
-    command = [sys.executable, "-W", "error::RuntimeWarning", *map(str, arguments)]
-    result = subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8", timeout=600)
-    assert result.returncode == 0, result.stderr
-    assert result.stderr == ""
-    return result.stdout
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_a_page_runs_without_errors_or_warnings(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(BLOCKS.findall(page.read_text("utf-8"))), "utf-8")
     run(tmp_path, "page.py")

@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_choice, as_positive
 from momentctl.core.errors import InputError
-from momentctl.core.graph import Graph
 from momentctl.core.regions import Box, Region, as_region
 from momentctl.core.regions.base import TINY
-from momentctl.agents.swarm import Swarm
 from momentctl.kernels.outputs import Centroid, Covariance, region_distance
 from momentctl.problem.constraints import Constraint, Interval, Row
 from momentctl.problem.references import Reference
@@ -79,8 +78,12 @@ class Avoid(Constraint):
         return value
 
     @property
+    def moves(self) -> bool:
+        return self.path is not None
+
+    @property
     def barriers(self) -> tuple[Region, ...]:
-        return (self.region,) if self.followers and self.path is None else ()
+        return (self.region,) if self.followers and not self.moves else ()
 
     def shifts(self, times: Array) -> Array:
         """Return how far the region has moved at `times` `(T,)`, as `(T, d)`."""
@@ -114,15 +117,14 @@ class Avoid(Constraint):
                     value = distance - self.deviations * ca.sqrt(variance)
                     yield Row(value, f"{self!r} for the followers", scale, on_followers=True)
 
-    def clearances(self, agents: Array, domain: Box, times: Array) -> Array:
-        d = domain.dimension
-        x = ca.SX.sym("x", d)
-        distance = Graph.of([x], region_distance(self.region, domain, x))
-        shifts = np.pad(self.shifts(times), [(0, 0), (0, d - self.region.dimension)])
+    def clearance(self, agents: Array, domain: Box, time: float = 0.0) -> float:
+        if not self.followers:
+            return np.inf
+        points = agents[:, : self.region.dimension] - self.shifts(np.array([time]))
+        distances = self.region.distance(_nearest_images(points, self.region, domain))
         # The constraint is on the nearest agent beyond those that may be inside.
         allowed = int(self.share * len(agents))
-        distances = (distance(agents[:, :d, k] - shift)[:, 0] for k, shift in enumerate(shifts))
-        return np.array([np.partition(each, allowed)[allowed] for each in distances])
+        return float(np.partition(distances, allowed)[allowed])
 
     def __repr__(self) -> str:
         return f"Avoid({self.region!r})"
@@ -169,7 +171,9 @@ def leaders_beyond(plane: ca.Function, interval: Interval, name: str, first: Any
     box = interval.swarm.domain
     shifts = [first + share * (last - first) for share in np.linspace(0, 1, len(interval.hull)).tolist()]
     for j in range(interval.swarm.team.count):
-        start, *later = (states[: box.dimension, j] - shift for states, shift in zip(interval.hull, shifts, strict=True))
+        start, *later = (
+            states[: box.dimension, j] - shift for states, shift in zip(interval.hull, shifts, strict=True)
+        )
         for point in later:
             yield Row(plane(start, point)[0], f"{name} for leader {j}", box.half_widths.min())
 
@@ -183,6 +187,15 @@ def _touching_plane(distance: Callable[[Any], Any], dimension: int) -> ca.Functi
     b = ca.SX.sym("b", dimension)
     normal = ca.gradient(distance(a), a)
     return ca.Function("plane", [a, b], [distance(a) + ca.dot(normal, b - a), normal])
+
+
+def _nearest_images(points: Array, region: Region, domain: Box) -> Array:
+    """Return the periodic copies of `points` `(N, region.dimension)` that are nearest to `region`."""
+    joined = domain.periodic[: region.dimension]
+    if not joined.any():
+        return points
+    periods = 2 * domain.half_widths[: region.dimension]
+    return points - joined * periods * np.round((points - region.center) / periods)
 
 
 def _deviations(share: float, tails: str) -> float:

@@ -1,7 +1,7 @@
 """All constraints of a problem as one vector of rows, and the observed vector w that they are written in."""
 
 from collections.abc import Sequence
-from copy import copy
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -78,10 +78,17 @@ class ConstraintSet(Immutable):
 
     def data(self, times: Array) -> Array:
         """Return the data of each interval between `times` `(K + 1,)`, as `(K, data_size)`."""
-        if self.data_size == 0:
-            return np.zeros((len(times) - 1, 0))
+        if self._constant_data is not None:
+            return self._constant_data.repeat(len(times) - 1, axis=0)
         values = np.hstack(self._data_parts(times))
         return np.hstack([values[:-1], values[1:]])
+
+    @cached_property
+    def _constant_data(self) -> Array | None:
+        """The data `(1, data_size)` of any interval, or `None` if something moves."""
+        if self._dynamics_read_context or any(constraint.moves for constraint in self.constraints):
+            return None
+        return np.tile(np.hstack(self._data_parts(np.zeros(1))), 2)
 
     def _data_parts(self, times: Array) -> list[Array]:
         """Return each constraint's data at `times`, and then the parameters and the time that leaders read."""
@@ -102,17 +109,13 @@ class ConstraintSet(Immutable):
                 f"constraint must be one of {list(self._originals)}, got {constraint!r}. Pass the object that the "
                 "controller was built with."
             )
-        changed = copy(self)
-        vars(changed)["constraints"] = tuple(
-            old.changed(**changes) if k in found else old for k, old in enumerate(self.constraints)
+        return self._with(
+            constraints=tuple(old.changed(**changes) if k in found else old for k, old in enumerate(self.constraints))
         )
-        return changed
 
     def for_swarm(self, swarm: Swarm) -> "ConstraintSet":
         """Return this set for `swarm`, which differs from its own only in the values of parameters."""
-        changed = copy(self)
-        vars(changed)["swarm"] = swarm
-        return changed
+        return self._with(swarm=swarm)
 
     def at_instants(self, times: Array, observed: Array) -> Array:
         """Return the rows `(T, q)` at the single instants `times` `(T,)`, where w is `observed` `(T, size)`."""
@@ -125,8 +128,8 @@ class ConstraintSet(Immutable):
         for k, constraint in enumerate(self.constraints):
             own = (self.owners == k) & self.on_followers
             if own.any():
-                counted = constraint.clearances(run.agents, self.swarm.domain, run.time)
-                rows[:, own] = np.minimum(rows[:, own], counted[:, None])
+                counted = [constraint.clearance(run.agents[..., i], run.domain, t) for i, t in enumerate(run.time)]
+                rows[:, own] = np.minimum(rows[:, own], np.array(counted)[:, None])
         return rows
 
     def broken(self, rows: Array) -> float:

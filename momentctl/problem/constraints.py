@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from typing import Any, NamedTuple, Self
 
 import casadi as ca
@@ -54,6 +53,7 @@ class Constraint(Immutable, ABC):
         outputs: The outputs that the rows read.
         reserve: The margin, in scales, that a controller leaves on the followers' rows against surprises.
         barriers: The regions that the followers must go round for good.
+        moves: Whether `data` depends on the time.
     """
 
     outputs: tuple[Output, ...] = ()
@@ -74,16 +74,17 @@ class Constraint(Immutable, ABC):
     def barriers(self) -> tuple[Region, ...]:
         return ()
 
-    def clearances(self, agents: Array, domain: Box, times: Array) -> Array:
-        """Return the followers' rows `(T,)` by a count of `agents` `(N, n, T)`, where outputs cannot tell."""
-        return np.full(len(times), np.inf)
+    @property
+    def moves(self) -> bool:
+        return False
+
+    def clearance(self, agents: Array, domain: Box, time: float = 0.0) -> float:
+        """Return the value of the followers' rows by a count of `agents` `(N, n)`, where outputs cannot tell."""
+        return np.inf
 
     def changed(self, **changes: Any) -> Self:
         """Return this constraint with other `data`: a new `path` for `Avoid`, `lower` or `upper` for `Limit`."""
-        constraint = copy(self)
-        for name, value in changes.items():
-            vars(constraint)[name] = self._checked(name, value)
-        return constraint
+        return self._with(**{name: self._checked(name, value) for name, value in changes.items()})
 
     def _checked(self, name: str, value: Any) -> Any:
         """Return `value` as the changeable attribute `name`."""
@@ -123,7 +124,7 @@ class Limit(Constraint):
     def _checked(self, name: str, value: Any) -> Any:
         if name not in ("lower", "upper"):
             return super()._checked(name, value)
-        return as_array(name, value, finite=False).copy()
+        return as_array(name, value, finite=False)
 
     def _sides(self, swarm: Swarm) -> Array:
         """Return the lower and the upper limit of each of the output's k entries, `(2, k)`."""

@@ -1,7 +1,7 @@
 """Goals: what the population should do, stated apart from any discretisation."""
 
 from collections.abc import Sequence
-from copy import copy, deepcopy
+from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -68,7 +68,7 @@ class Goal(Immutable):
         source = self.reference
         if isinstance(source, Distribution):
             source = source.value(as_output(self.output), swarm.states)
-        elif hasattr(source, "measure") and isinstance(self.output, Output):
+        elif hasattr(source, "measure") and not isinstance(self.output, LeaderPositions):
             run = getattr(source, "replay", source)
             source = (run.time - run.time[0], run.measure(self.output))
         elif hasattr(source, "measure") and not callable(source):
@@ -108,9 +108,7 @@ class Goal(Immutable):
         given = Goal(
             self.output, self.reference if reference is None else reference, self.weight if weight is None else weight
         )
-        goal = copy(self)
-        vars(goal).update(vars(given))
-        return goal
+        return self._with(reference=given.reference, weight=given.weight)
 
     # How a run of the agents is judged.
 

@@ -1,7 +1,6 @@
 """Goals and input penalties, as the arrays that a solver needs."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -66,12 +65,13 @@ class Objective(Immutable):
             "_roots": goal.root(bound.shape),
             "_prices": goal.price(bound.shape),
         }
-        objective = copy(self)
-        for name, entry in entries.items():
-            vars(objective)[name] = tuple(entry if k == index else old for k, old in enumerate(vars(self)[name]))
+        changes: dict[str, Any] = {
+            name: tuple(entry if k == index else old for k, old in enumerate(getattr(self, name)))
+            for name, entry in entries.items()
+        }
         if effort is not None:
-            vars(objective)["effort"] = _penalty("effort", effort, self.swarm.input_size)
-        return objective
+            changes["effort"] = _penalty("effort", effort, self.swarm.input_size)
+        return self._with(**changes)
 
     def targets(self, times: Array) -> Array:
         """Return every reference at `times` `(T,)`, side by side, `(T, r)`."""

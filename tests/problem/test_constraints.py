@@ -35,8 +35,8 @@ def test_a_moving_region_cannot_jump_over_a_leader():
 
 def test_the_agents_in_a_moving_region_are_counted():
     cart = mc.Avoid(mc.Ball([-1, 0], 0.1), path=lambda t: [t, 0], share=0.1)
-    agents = np.array([[0, 0], [0, 0.05], *[[0, 1.5]] * 8])[:, :, None].repeat(2, axis=2)
-    assert cart.clearances(agents, ROOM, np.array([0.0, 1.0])) == pytest.approx([np.hypot(1, 0.05) - 0.1, -0.05])
+    agents = np.array([[0, 0], [0, 0.05], *[[0, 1.5]] * 8])
+    assert [cart.clearance(agents, ROOM, t) for t in (0, 1)] == pytest.approx([np.hypot(1, 0.05) - 0.1, -0.05])
 
 
 def test_constraints_change_on_the_same_graph():

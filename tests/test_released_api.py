@@ -60,7 +60,9 @@ def test_every_released_name_and_signature_still_works():
     assert broken == []
 
 
-@pytest.mark.parametrize("new", ["(b, a, *, c=1)", "(a, *, c=1)", "(a, b, *, c=2)", "(a, b, *, c=1, d)", "(a, *, b, c=1)"])
+@pytest.mark.parametrize(
+    "new", ["(b, a, *, c=1)", "(a, *, c=1)", "(a, b, *, c=2)", "(a, b, *, c=1, d)", "(a, *, b, c=1)"]
+)
 def test_a_changed_signature_is_noticed(new):
     assert list(faults(signature("(a, b, *, c=1)"), signature(new)))
     assert not list(faults(signature("(a, b, *, c=1)"), signature("(a, b, c=1, *, d=2)")))

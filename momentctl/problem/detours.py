@@ -31,6 +31,8 @@ MAX_CORNERS = 200
 _CURVE_SIDES = 12
 # Paths pass obstacles at this share of the domain's diameter, so that a corner is never hidden by rounding.
 _CLEARANCE = 1e-4
+# Shadows are grown by this share of it, so that no ray slips between two pieces that touch.
+_OVERLAP = 1e-8
 # Shadows end at this many times their obstacle's distance, which is beyond the domain even from a corner.
 _SHADOW_LENGTH = 10 / _CLEARANCE
 # Two faces whose equations agree to this many decimals are one face that was cut into triangles.
@@ -38,14 +40,14 @@ _FACE_DECIMALS = 9
 
 
 class _Polytope(Immutable):
-    """The convex hull {x : normals x ≤ offsets} of `points` `(P, d)`, with its `vertices`."""
+    """The convex hull {x : normals x ≤ offsets} of `points` `(P, d)`, with its `vertices`, grown by `margin`."""
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Array, margin: float = 0.0) -> None:
         hull = ConvexHull(points)
         _, distinct = np.unique(hull.equations.round(_FACE_DECIMALS), axis=0, return_index=True)
         self.vertices = points[hull.vertices]
         self.normals = hull.equations[distinct, :-1]
-        self.offsets = -hull.equations[distinct, -1]
+        self.offsets = margin - hull.equations[distinct, -1]
 
     def heights(self, points: Array) -> Array:
         """Return how far `points` `(P, d)` lie beyond each face, `(P, faces)`. Inside, all are negative."""
@@ -55,9 +57,9 @@ class _Polytope(Immutable):
         """Return which of `points` `(P, d)` lie inside, `(P,)`."""
         return self.heights(points).max(axis=1) < 0
 
-    def shadow(self, light: Array) -> "_Polytope":
+    def shadow(self, light: Array, margin: float) -> "_Polytope":
         """Return the points that this polytope hides from `light` `(d,)`, its own included."""
-        return _Polytope(np.vstack([self.vertices, light + _SHADOW_LENGTH * (self.vertices - light)]))
+        return _Polytope(np.vstack([self.vertices, light + _SHADOW_LENGTH * (self.vertices - light)]), margin)
 
 
 class Detours(Immutable):
@@ -83,7 +85,7 @@ class Detours(Immutable):
                 f"walls and avoided regions must have at most {MAX_CORNERS} corners for a way round them, got "
                 f"{len(corners)}. Merge or simplify them."
             )
-        shadows = [[solid.shadow(corner) for solid in self._solids] for corner in corners]
+        shadows = [[solid.shadow(corner, _OVERLAP * self._diameter) for solid in self._solids] for corner in corners]
         lengths = np.linalg.norm(corners[:, None] - corners, axis=2)
         for row, own in zip(lengths, shadows, strict=True):
             for shadow in own:

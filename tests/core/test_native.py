@@ -1,9 +1,5 @@
 import ctypes
-import importlib.util
-import os
 import shlex
-import shutil
-import sys
 import time
 
 import casadi as ca
@@ -16,15 +12,9 @@ from momentctl.core.errors import CompilerWarning, InputError
 from momentctl.core.graph import Graph, apply_symbolic
 from momentctl.core.native import compile_library, generate_c, will_compile
 from momentctl.core.operations import OPERATIONS
+from tests.core.compilers import STRICT, each_compiler, needs_gcc
 
 ANSWER = "int answer(void) { return 42; }"
-STRICT = "-Wall -Wextra -Werror"
-GCC = shutil.which("gcc")
-CLANG = shutil.which("clang") or (
-    importlib.util.find_spec("ziglang") and f"{shlex.quote(sys.executable)} -m ziglang cc"
-)
-
-needs_gcc = pytest.mark.skipif(not GCC or os.name != "posix", reason="needs gcc and a shell")
 
 
 @pytest.fixture(autouse=True)
@@ -59,11 +49,9 @@ def every_operation():
     return Graph.of([x], ca.vertcat(*map(apply_symbolic, operands, operands.values())))
 
 
-@pytest.mark.parametrize("compiler", [GCC, CLANG], ids=["gcc", "clang"])
+@each_compiler
 def test_generated_c_compiles_without_warnings_and_gives_the_same_values(compiler, monkeypatch):
-    if not compiler:
-        pytest.skip("this compiler is absent")
-    monkeypatch.setenv("CC", f"{compiler} {STRICT}")
+    monkeypatch.setenv("CC", shlex.join([*compiler, *STRICT]))
     graph = every_operation()
     x = ca.MX.sym("x", 2)
     table = np.random.default_rng(0).normal(size=(600, 2))
@@ -97,7 +85,7 @@ def test_generated_c_compiles_without_warnings_and_gives_the_same_values(compile
 @needs_gcc
 @pytest.mark.parametrize("form", ["{}", "{} -O1", '"{}" -fvisibility=hidden'])
 def test_a_path_with_blanks_a_backslash_and_an_apostrophe_is_honoured(form, tmp_path, monkeypatch):
-    path = script(tmp_path / "Bob's c\\tools" / "my cc", f'echo >> "{tmp_path}/used"; exec {GCC} "$@"')
+    path = script(tmp_path / "Bob's c\\tools" / "my cc", f'echo >> "{tmp_path}/used"; exec gcc "$@"')
     monkeypatch.setenv("CC", form.format(path))
     assert compile_library(ANSWER).answer() == 42
     assert (tmp_path / "used").exists()

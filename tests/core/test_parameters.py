@@ -56,6 +56,13 @@ def test_a_parameter_serves_math_and_casadi():
     np.testing.assert_allclose(changed.bind(graph)(X), np.exp(2) * X + 2 * r + FEAR(r))
 
 
+def test_a_table_may_have_parameters_for_its_points_and_a_power_for_its_exponent():
+    knots = Parameter("knots", [0, 0.6, 0.61, 2])
+    graph = trace("law", lambda x: np.interp(x, knots, [0, 1, 3, 4]) + abs(x) ** GAIN, [(2,)], 2)
+    changed = Externals.of([graph]).replace({"knots": [-1, 0, 1, 2], "gain": 0.1}).bind(graph)
+    np.testing.assert_allclose(changed(np.array([0.0, 0.5])), [1, 2 + 0.5**0.1])
+
+
 def test_inputs_are_sorted_and_the_time_follows_the_parameters():
     second = Input("b", 1, 2)
     first = Input("a")

@@ -46,7 +46,7 @@ def hermite(r: Any, points: Array, values: Sequence[Any]) -> Any:
 
 def piecewise(r: Any, points: Sequence[Any] | Array, pieces: Sequence[Sequence[Any]]) -> Any:
     """Return Σⱼ pieces[k][j]·(r − points[k])ʲ for the last point k at or below r, with r clipped to the points."""
-    r = resolved(r)
+    r = r.full().squeeze() if isinstance(r, ca.DM) else resolved(r)
     if isinstance(r, ca.SX) or np.asarray(r).dtype == object:
         r = as_symbols(r)
     r = np.minimum(np.maximum(r, points[0]), points[-1])

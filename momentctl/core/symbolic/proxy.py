@@ -64,6 +64,9 @@ class Proxy:
     def __int__(self) -> int:
         return int(self.current())
 
+    def __divmod__(self, other: Any) -> Any:
+        return divmod(self.current(), resolved(other))
+
     def __round__(self, digits: int | None = None) -> Any:
         return round(self.current(), digits)
 

@@ -57,7 +57,10 @@ def external_points(external: External) -> Array:
     elif isinstance(external, Input) and np.isfinite(external.upper - external.lower):
         values = rng.uniform(external.lower, external.upper, shape)
     else:
-        values = external.array + np.where(external.array == 0, 1, external.array) * rng.standard_normal(shape)
+        # Zeros could hide a term. Otherwise the entries keep their order, which a table's points must.
+        least = np.abs(external.array[external.array != 0]).min(initial=1)
+        filled = np.where(external.array == 0, least * rng.uniform(-0.5, 0.5, shape), external.array)
+        values = filled * rng.uniform(0.5, 1.5, (COUNT, *[1] * external.array.ndim))
     values[: COUNT // 3] = external.array
     return np.clip(values, external.lower, external.upper)
 

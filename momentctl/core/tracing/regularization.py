@@ -104,7 +104,8 @@ def _root(node: Node, values: list[ca.SX], exact_base: ca.SX) -> ca.SX:
     if exponent.is_constant() and float(exponent) >= (1 if base.operation in ("sqrt", "pow", "constpow") else 0.5):
         return result
     # A high root of the tiny number would not be small: (10⁻³⁰)^0.1 is 0.001.
-    return ca.if_else(ca.logic_and(exact_base == 0, exponent > 0), _TINY**0.5, result)
+    is_root = ca.logic_and(exponent > 0, exponent < 1)
+    return ca.if_else(ca.logic_and(exact_base == 0, is_root), _TINY**0.5, result)
 
 
 def _smooth(name: str, values: list[ca.SX]) -> ca.SX:

@@ -128,7 +128,7 @@ class Guard:
             f"{self._label} must mean the same on symbols as on numbers, but at {self._where(k)}{reads} it gives "
             f"{point_text(expected)} and its trace gives {point_text(traced)}. Take out any `try`, test of a type, "
             "arithmetic on integers or writing into an array made outside the law, and return a plain formula of "
-            "NumPy's functions."
+            "NumPy's functions. If it divides by a norm that all but vanishes, add 1e-12 to that."
         )
 
 

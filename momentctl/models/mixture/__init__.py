@@ -1,0 +1,1 @@
+"""The closure on weighted Gaussians."""

@@ -1,0 +1,150 @@
+"""From moments alone to components."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array
+from momentctl.core.evaluator import Evaluator
+from momentctl.core.regions import Box
+from momentctl.kernels import Covariance, Kernels
+from momentctl.models.mixture.components import Gaussian
+from momentctl.models.mixture.means import component_means
+from momentctl.models.mixture.partition import Components, partition
+from momentctl.models.quadrature.inversion import POSSIBLE, entropy_weights, round_cloud
+from momentctl.models.quadrature.nodes import NodeFinder
+from momentctl.models.system import SPAN_TOLERANCE
+
+# The first guess is split from this many points, which reach to about four standard deviations.
+_CLOUD_POINTS = 1500
+_CLOUD_SPREAD = 2.0
+# Gauss–Newton steps, the halvings of each, and the relative error at which they end.
+_STEPS = 40
+_HALVINGS = 12
+_MATCHED = 1e-12
+# Directions in which the moments change by less than this share of the most are left alone.
+_RANK = 1e-10
+# No step changes a mean or a factor by more than the population's spread, or a weight by more than a factor e.
+_LONGEST_STEP = 1.0
+# The least variance of a guess, in squared half widths. A factor of zero would have no gradient.
+_LEAST_VARIANCE = 1e-14
+
+
+class Inversion:
+    """Finds `count` components that have the given moments of the orthonormal kernels `basis`.
+
+    The distribution of most entropy with those moments is split into components, and Gauss–Newton steps of least
+    norm take out what error is left. If the kernels span the centroid and covariance, those are met exactly.
+    """
+
+    def __init__(self, swarm: Swarm, basis: Kernels, count: int, order: int) -> None:
+        self._swarm = swarm
+        self._basis = basis
+        self._count = count
+        self._order = order
+        # Outputs read only the positions of a box of whole states, and here all axes are wanted.
+        self._box = Box(swarm.states.lower, swarm.states.upper, swarm.states.periodic.tolist())
+        self._low_moments, error = basis.expand(Covariance().features(self._box))
+        self._spans_covariance = error < SPAN_TOLERANCE and not self._box.periodic.any()
+
+    def __call__(self, moments: Array, project: bool) -> tuple[Components, float]:
+        """Return components and their moments' relative error. Impossible moments are refused, unless `project`."""
+        box = self._box
+        center, covariance = self._centroid_and_covariance(moments)
+        root = self._root(covariance)
+        cloud = center + _CLOUD_SPREAD * round_cloud(_CLOUD_POINTS, box.dimension) @ root.T
+        cloud = box.wrap(cloud).clip(*box.bounds)
+        best, error = self._from_cloud(cloud, entropy_weights(self._basis(cloud), moments), moments)
+        inside = not box.excess(best.means).any()
+        if error > POSSIBLE or not inside:
+            # Nodes can hold any moments that are possible, and their search says what is wrong with others.
+            nodes = self._nodes.from_moments(moments, project)
+            if nodes.mismatch > POSSIBLE:
+                moments = self._basis.weighted_sum(nodes.points, nodes.weights)
+                best, error = self._from_cloud(cloud, entropy_weights(self._basis(cloud), moments), moments)
+            second, second_error = self._from_cloud(nodes.points, nodes.weights, moments)
+            if second_error < error / 2:
+                best = second
+            error = min(error, second_error)
+        if self._spans_covariance and error > _MATCHED:
+            best = self._moved_to(best, *self._centroid_and_covariance(moments))
+            error = self._error(self._unknowns(best), moments)
+        return best, error
+
+    @cached_property
+    def _nodes(self) -> NodeFinder:
+        return NodeFinder(self._basis, self._basis.size + 1, self._swarm)
+
+    @cached_property
+    def _moments(self) -> ca.Function:
+        """Each component's mean, square root of its covariance and weight → its part of the moments, and slopes."""
+        n = self._box.dimension
+        unknowns = ca.SX.sym("unknowns", n + n * n + 1)
+        root = ca.reshape(unknowns[n:-1], n, n).T
+        means = component_means(self._basis.graph, self._swarm, self._order).expand()
+        part = ca.exp(unknowns[-1]) * ca.vertcat(means(Gaussian(unknowns[:n], root @ root.T).entries), 1)
+        slopes = ca.densify(ca.jacobian(part, unknowns))
+        return ca.Function("moments", [unknowns], [ca.densify(part), slopes]).map(self._count)
+
+    def _residual(self, unknowns: Array, moments: Array) -> tuple[Array, Array]:
+        """Return the error of the moments and of the total weight, and its Jacobian in the flat `unknowns`."""
+        parts, slopes = Evaluator(self._moments)(unknowns)
+        return parts.reshape(self._count, -1).sum(axis=0) - np.append(moments, 1), slopes.T
+
+    def _error(self, unknowns: Array, moments: Array) -> float:
+        return float(np.linalg.norm(self._residual(unknowns, moments)[0]) / np.linalg.norm(np.append(moments, 1)))
+
+    def _unknowns(self, components: Components) -> Array:
+        roots = np.array([self._root(covariance).ravel() for covariance in components.covariances])
+        return np.column_stack([components.means, roots, np.log(components.weights)])
+
+    def _from_cloud(self, points: Array, weights: Array, moments: Array) -> tuple[Components, float]:
+        """Return the components of a weighted cloud, moved towards the moments, and the error left."""
+        n = self._box.dimension
+        start = partition(self._swarm, points, weights, self._count)
+        unknowns = self._unknowns(start)
+        spread = np.sqrt(self._root(_total(start)[1]) ** 2 @ np.ones(n))
+        units = np.tile(np.concatenate([spread, np.repeat(spread, n), [1]]), self._count)
+        error = self._error(unknowns, moments)
+        for _ in range(_STEPS):
+            if error <= _MATCHED:
+                break
+            residual, slopes = self._residual(unknowns, moments)
+            step = np.linalg.lstsq(slopes * units, residual, rcond=_RANK)[0]
+            step = (units * step / max(1, np.abs(step).max() / _LONGEST_STEP)).reshape(unknowns.shape)
+            trials = (unknowns - step / 2**k for k in range(_HALVINGS))
+            better = next((trial for trial in trials if self._error(trial, moments) < error), None)
+            if better is None:
+                break
+            unknowns = better
+            error = self._error(unknowns, moments)
+        roots = unknowns[:, n:-1].reshape(-1, n, n)
+        shares = np.exp(unknowns[:, -1])
+        return Components(shares / shares.sum(), unknowns[:, :n], roots @ roots.swapaxes(1, 2)), error
+
+    def _centroid_and_covariance(self, moments: Array) -> tuple[Array, Array]:
+        n = self._box.dimension
+        means = self._low_moments @ moments
+        return self._box.center + means[:n], means[n:].reshape(n, n) - np.outer(means[:n], means[:n])
+
+    def _root(self, covariance: Array) -> Array:
+        """Return an invertible R with R Rᵀ = `covariance`, which is symmetric in units of the half widths."""
+        widths = self._box.half_widths
+        variances, directions = np.linalg.eigh(covariance / np.outer(widths, widths))
+        return widths[:, None] * (directions * np.sqrt(np.maximum(variances, _LEAST_VARIANCE))) @ directions.T
+
+    def _moved_to(self, components: Components, center: Array, covariance: Array) -> Components:
+        """Return `components` under an affine map that gives them this centroid and covariance."""
+        own_center, own_covariance = _total(components)
+        matrix = self._root(covariance) @ np.linalg.inv(self._root(own_covariance))
+        means = center + (components.means - own_center) @ matrix.T
+        return Components(components.weights, means, matrix @ components.covariances @ matrix.T)
+
+
+def _total(components: Components) -> tuple[Array, Array]:
+    """Return the mean and the covariance of the whole mixture."""
+    weights, means, covariances = components
+    center = weights @ means
+    return center, np.tensordot(weights, covariances, 1) + ((means - center).T * weights) @ (means - center)

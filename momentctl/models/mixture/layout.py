@@ -1,0 +1,63 @@
+"""Where each component, weight and external stands in the one vector that the mixture's terms read."""
+
+import casadi as ca
+import numpy as np
+
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array
+from momentctl.models.closure import Parts
+from momentctl.models.mixture.components import Gaussian, entry_count
+from momentctl.models.mixture.terms import Items
+
+
+class Layout:
+    """The source vector: components | leaders | common inputs | clock | weights | parameters.
+
+    Attributes:
+        count: The number K of components.
+        size: The length of their block.
+        columns: The length of the first four blocks, in which the Jacobian is taken.
+        length: That of the whole vector.
+        components: The entries of each component, `(K, entries)`.
+        weights, leaders, common, clock, context: The entries of those blocks. The context is the parameters and
+            then the clock, as the swarm's rates take it.
+    """
+
+    def __init__(self, swarm: Swarm, count: int) -> None:
+        self.count = count
+        self.axes = swarm.states.dimension
+        self.size = count * entry_count(self.axes)
+        _, leaders, common, context = swarm.own_rate.sizes
+        clock = int(swarm.externals.timed)
+        ends = np.cumsum([self.size, leaders, common, clock, count, context - clock])
+        components, self.leaders, self.common, self.clock, self.weights, parameters = np.split(
+            np.arange(ends[-1]), ends[:-1]
+        )
+        self.components = components.reshape(count, -1)
+        self.context = np.append(parameters, self.clock)
+        self.columns = int(ends[3])
+        self.length = int(ends[-1])
+
+    @staticmethod
+    def source(parts: Parts) -> ca.MX:
+        """Return the source vector of a model's `parts`."""
+        return ca.vertcat(parts.population, parts.leaders, parts.common, parts.clock, parts.constants, parts.parameters)
+
+    def symbolic(self, name: str) -> tuple[ca.SX, Gaussian]:
+        """Return symbols for one component's entries, and the Gaussian that they stand for."""
+        entries = ca.SX.sym(name, self.components.shape[1])
+        return entries, Gaussian.of(entries, self.axes)
+
+    def each(self, shared: Array) -> Items:
+        """Return an item for each component, which reads it and the entries `shared`, and writes its rate."""
+        reads = np.hstack([self.components, np.tile(shared, (self.count, 1))])
+        return Items(reads, self.components, np.ones(self.count))
+
+    def pairs(self, a: Array, b: Array, shared: Array) -> Items:
+        """Return an item for each pair, which reads both components, both weights and `shared`, and writes both rates.
+
+        A component that is paired with itself gets both rates, so that item counts half.
+        """
+        writes = np.hstack([self.components[a], self.components[b]])
+        reads = np.column_stack([writes, self.weights[a], self.weights[b], np.tile(shared, (len(a), 1))])
+        return Items(reads, writes, np.where(a == b, 0.5, 1.0))

@@ -1,0 +1,180 @@
+"""From agents to components: split them into compact groups, and take each group's mean and covariance.
+
+The mixture then has the agents' centroid and covariance exactly, whatever the groups are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array
+from momentctl.core.grids import blocks
+from momentctl.core.regions import Box
+from momentctl.models.quadrature.clouds import GOLDEN
+from momentctl.models.quadrature.kinds import find_kinds, share_out
+
+# The groups' centres are found on this many agents at most. All agents then count in their moments.
+_SAMPLE = 2000
+# Lloyd's iterations after the splits. They move a cut out of a cluster that it went through.
+_SWEEPS = 3
+# How much a standard deviation counts in the distance between agents, against one of the position. Velocities are
+# soon forgotten, and traits never.
+_VELOCITY_WEIGHT = 0.5
+_TRAIT_WEIGHT = 1.5
+# A group is one point if its spread is below this share of the whole population's.
+_COINCIDENT = 1e-12
+# A ring is cut open at the emptiest of this many places.
+_RING_BINS = 32
+_BLOCK = 8192
+
+
+class Components(NamedTuple):
+    """Weights `(K,)` that sum to 1, means `(K, n)` and covariances `(K, n, n)`."""
+
+    weights: Array
+    means: Array
+    covariances: Array
+
+
+def partition(swarm: Swarm, agents: Array, weights: Array, count: int) -> Components:
+    """Return `count` components for `agents` `(N, n)` with `weights` `(N,)`, deterministically and in time O(N).
+
+    Agents that differ in a discrete trait go to different components, if there are enough.
+    """
+    if weights.min() <= 0:
+        agents = agents[weights > 0]
+        weights = weights[weights > 0]
+    traits = np.arange(swarm.moving_states, agents.shape[1])
+    kinds = find_kinds(agents, weights, traits, len(agents)) if len(traits) else None
+    if kinds is None or len(kinds.masses) > count:
+        return _padded(_grouped(swarm, agents, weights, count), count)
+    shares = share_out(count, np.bincount(kinds.labels), kinds.masses)
+    members = [kinds.labels == kind for kind in range(len(shares))]
+    found = [_grouped(swarm, agents[own], weights[own], share) for own, share in zip(members, shares, strict=True)]
+    return _padded(Components(*map(np.concatenate, zip(*found, strict=True))), count)
+
+
+def _grouped(swarm: Swarm, agents: Array, weights: Array, count: int) -> Components:
+    """Return at most `count` components, whose weights have the sum of `weights`."""
+    box = swarm.states
+    if len(agents) <= count:
+        return Components(weights, agents, np.zeros((len(agents), box.dimension, box.dimension)))
+    agents = _cut_open(agents, weights, box)
+    sample, shares = _sampled(agents, weights)
+    metric = _Metric(swarm, sample, shares)
+    centers = _centers(metric(sample), shares, count)
+
+    # Moments are summed about one agent, which keeps their digits, and leaves a constant trait exact.
+    origin = sample[0]
+    n = box.dimension
+    sums = np.zeros((len(centers), 1 + n + n * n))
+    for rows in blocks(len(agents), 1, _BLOCK):
+        offsets = np.subtract(agents[rows].T, origin[:, None], order="C")
+        table = np.vstack([np.ones(offsets.shape[1]), offsets, (offsets[:, None] * offsets).reshape(n * n, -1)])
+        sums += (_membership(metric(agents[rows]), centers) * weights[rows]) @ table.T
+    sums = sums[sums[:, 0] > 0]
+    moments = sums[:, 1:] / sums[:, :1]
+    means = moments[:, :n]
+    covariances = moments[:, n:].reshape(-1, n, n) - means[:, :, None] * means[:, None]
+    return Components(sums[:, 0], box.wrap(origin + means), covariances)
+
+
+class _Metric:
+    """Maps states `(N, n)` to coordinates `(n, N)` in which the distance between agents is Euclidean."""
+
+    def __init__(self, swarm: Swarm, sample: Array, shares: Array) -> None:
+        d = swarm.domain.dimension
+        self._first_trait = swarm.moving_states
+        self._center = shares @ sample
+        spreads = np.sqrt(shares @ (sample - self._center) ** 2)
+        spreads[:d] = spreads[:d].max()
+        if swarm.velocity is not None:
+            spreads[d : 2 * d] = spreads[d : 2 * d].max() / _VELOCITY_WEIGHT
+        for axis in range(self._first_trait, sample.shape[1]):
+            # Traits may have heavy tails, as natural frequencies do, so quartiles give their centre and spread.
+            quartiles = np.quantile(sample[:, axis], [0.25, 0.5, 0.75], weights=shares, method="inverted_cdf")
+            self._center[axis] = quartiles[1]
+            spreads[axis] = (quartiles[2] - quartiles[0]) or spreads[axis]
+        self._scales = 1 / np.maximum(spreads, _COINCIDENT * swarm.states.half_widths)
+
+    def __call__(self, states: Array) -> Array:
+        coordinates = np.subtract(states.T, self._center[:, None], order="C")
+        coordinates *= self._scales[:, None]
+        traits = coordinates[self._first_trait :]
+        traits[:] = 2 * _TRAIT_WEIGHT * np.arctan(traits)
+        return coordinates
+
+
+def _centers(points: Array, weights: Array, count: int) -> Array:
+    """Return at most `count` centres `(K, n)` for `points` `(n, N)`.
+
+    The group with the most scatter is cut across its longest axis, again and again. Unlike seeds drawn among the
+    points, those cuts move little when the points do, so a controller sees like components at each step.
+    """
+    n = len(points)
+    table = np.vstack([np.ones(len(weights)), points, (points[:, None] * points).reshape(n * n, -1)]).T
+
+    def group(shares: Array) -> tuple[float, Array, Array, Array]:
+        sums = shares @ table
+        center = sums[1 : n + 1] / sums[0]
+        scatter = sums[n + 1 :].reshape(n, n) - sums[0] * center[:, None] * center
+        return scatter.trace(), center, scatter, shares
+
+    groups = [group(weights)]
+    while len(groups) < count:
+        widest = max(range(len(groups)), key=lambda k: groups[k][0])
+        size, center, scatter, shares = groups[widest]
+        if size <= _COINCIDENT:
+            break
+        direction = np.linalg.eigh(scatter)[1][:, -1]
+        beyond = shares * (direction @ points > direction @ center)
+        groups[widest : widest + 1] = [group(beyond), group(shares - beyond)]
+    centers = np.array([center for _, center, _, _ in groups])
+    for _ in range(_SWEEPS):
+        sums = (_membership(points, centers) * weights) @ table[:, : n + 1]
+        sums = sums[sums[:, 0] > 0]
+        centers = sums[:, 1:] / sums[:, :1]
+    return centers
+
+
+def _membership(points: Array, centers: Array) -> Array:
+    """Return the share `(K, N)` of each of `points` `(n, N)` in each group: all in the nearest, split on a tie."""
+    closeness = centers @ points
+    closeness -= (centers**2).sum(axis=1, keepdims=True) / 2
+    nearest = (closeness == closeness.max(axis=0)).astype(float)
+    return nearest / nearest.sum(axis=0)
+
+
+def _sampled(agents: Array, weights: Array) -> tuple[Array, Array]:
+    """Return at most `_SAMPLE` agents and weights that sum to 1. They are picked without a period."""
+    if len(agents) <= _SAMPLE:
+        return agents, weights / weights.sum()
+    quantiles = (np.arange(_SAMPLE) + np.arange(1, _SAMPLE + 1) * GOLDEN % 1) / _SAMPLE
+    cumulative = weights.cumsum()
+    return agents[cumulative.searchsorted(quantiles * cumulative[-1])], np.full(_SAMPLE, 1 / _SAMPLE)
+
+
+def _cut_open(agents: Array, weights: Array, box: Box) -> Array:
+    """Return copies of `agents` along each periodic axis such that the ring is cut where it is emptiest."""
+    if not box.periodic.any():
+        return agents
+    agents = agents.copy()
+    places = np.arange(_RING_BINS)
+    # Mass counts against a cut by the inverse square of its distance, so the cut lies mid-way in the widest gap.
+    nearness = np.sin(np.pi * (places + 0.5 - places[:, None]) / _RING_BINS) ** -2
+    for axis in np.flatnonzero(box.periodic):
+        period = 2 * box.half_widths[axis]
+        bins = ((agents[:, axis] - box.lower[axis]) * (_RING_BINS / period)).astype(np.intp) % _RING_BINS
+        cut = (nearness @ np.bincount(bins, weights, _RING_BINS)).argmin()
+        agents[:, axis] += period * (bins < cut)
+    return agents
+
+
+def _padded(components: Components, count: int) -> Components:
+    """Return `count` components, by sharing the weights among copies."""
+    if len(components.weights) == count:
+        return components
+    copied = np.arange(count) % len(components.weights)
+    weights = components.weights / np.bincount(copied)
+    return Components(weights[copied], components.means[copied], components.covariances[copied])

@@ -7,9 +7,9 @@ from momentctl.core.files import PathLike
 from momentctl.models.stored import read_model
 from momentctl.mpc.run import Run
 from momentctl.storage.container import Record, read_archive
-from momentctl.trajectory.stored import read_plan
+from momentctl.trajectory import Plan
 
-_READERS: dict[str, Callable[[Record], Any]] = {"model": read_model, "plan": read_plan, "run": Run.from_record}
+_READERS: dict[str, Callable[[Record], Any]] = {"model": read_model, "plan": Plan.from_record, "run": Run.from_record}
 
 
 def load(path: PathLike) -> Any:

@@ -20,10 +20,17 @@ class Waypoints(Immutable):
     `positions` is `(count, d, T)` for a path of leaders, or `(d, T)` or `(T,)` for the center, angle or scale
     of a `Formation`, or for a reference. The curve is a cubic spline that starts and ends at rest, or
     straight lines if not `smooth`.
+
+    Example:
+        >>> import momentctl as mc
+        >>> center = mc.Waypoints([0, 2, 4], [[0, 1, 0], [0, 0, 1]], smooth=False)
+        >>> center(3).tolist()
+        [0.5, 0.5]
     """
 
     def __init__(self, time: ArrayLike, positions: ArrayLike, *, smooth: bool = True) -> None:
-        self.time, self.positions = as_times(time), as_array("positions", positions)
+        self.time = as_times(time)
+        self.positions = as_array("positions", positions)
         if len(self.time) < 2 or self.positions.shape[-1:] != self.time.shape:
             raise InputError(
                 f"positions must have the {len(self.time)} times, at least 2, as its last axis, got shape "
@@ -43,7 +50,7 @@ class Waypoints(Immutable):
 
 
 class Formation(Immutable):
-    """Leaders that keep a `shape` `(count, d)` while it moves, turns and scales.
+    """Leaders that keep a `shape` `(count, d)`: yⱼ(t) = center(t) + R(angle(t)) · (scale(t) · shapeⱼ).
 
     Each of the others is a constant or a function of time, such as `Waypoints`.
 
@@ -51,6 +58,12 @@ class Formation(Immutable):
         center: Where the shape's origin is, `(d,)`.
         angle: Its counter-clockwise turn in the plane of the first two axes, in radians.
         scale: Its stretch before the turn: a number, or one for each axis.
+
+    Example:
+        >>> import momentctl as mc
+        >>> pair = mc.Formation([[0, 1], [0, -1]], center=lambda t: [t, 0], scale=0.5)
+        >>> pair(2).tolist()
+        [[2.0, 0.5], [2.0, -0.5]]
     """
 
     def __init__(self, shape: ArrayLike, center: Varying = 0.0, angle: Varying = 0.0, scale: Varying = 1.0) -> None:
@@ -60,7 +73,7 @@ class Formation(Immutable):
         self.center = center if callable(center) else as_array("center", center)
         self.angle = angle if callable(angle) else as_array("angle", angle)
         self.scale = scale if callable(scale) else as_array("scale", scale)
-        self(0.0)
+        self(0.0)  # A wrong shape is refused now, and not in the middle of a run.
 
     def __call__(self, t: float) -> Array:
         """Return the positions at `t`, `(count, d)`."""

@@ -1,4 +1,4 @@
-"""Optimal leader trajectories: several starts, IPOPT, and correction by replay."""
+"""`plan`: check the arguments, state the task, and report the planner's best attempt."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -9,19 +9,33 @@ from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Path
 from momentctl.core.checks import Array, as_count, as_positive
-from momentctl.core.errors import InfeasibleError, InputError, SolverError
-from momentctl.core.tasks import run_tasks
+from momentctl.core.errors import InputError, warn_accuracy
+from momentctl.core.interrupts import interruptible
+from momentctl.core.tasks import as_executor
+from momentctl.core.threads import OneThread
+from momentctl.kernels.outputs import Output
 from momentctl.models.model import MomentModel, as_model
+from momentctl.problem.avoidance import obstacle_shifts, obstacles
 from momentctl.problem.constraints import Constraint
-from momentctl.problem.goals import LeaderPositions, Track
-from momentctl.problem.objective import Objective, as_list
+from momentctl.problem.diagnosis import explain_misses
+from momentctl.problem.goals import Reach, last_step
+from momentctl.problem.objective import Objective, as_list, trace_goals
+from momentctl.problem.signals import LeaderPositions
 from momentctl.solvers.transcription import Task, Transcription
-from momentctl.trajectory.refinement import Checked, Refinement
-from momentctl.trajectory.replay import replay_population
+from momentctl.trajectory.checking import Checker
+from momentctl.trajectory.planner import Outcome, Planner
+from momentctl.trajectory.replay import Player, replay_population
 from momentctl.trajectory.result import Plan
-from momentctl.trajectory.starts import bent_starts, descend, in_formation, straight_line
+
+# Where time counts, the whole duration costs this many times as much as everything else does.
+_TIME_WEIGHT = 300
+# Missing a target that must be reached by its whole scale costs this many times as much again.
+_TARGET_WEIGHT = 1e3
+# A typical input without a limit crosses this many half widths of the domain within the duration.
+_CROSSING = 3
 
 
+@interruptible()
 def plan(
     model: MomentModel,
     goals: Any,
@@ -43,7 +57,8 @@ def plan(
 ) -> Plan:
     """Return leader trajectories that meet `goals` and `constraints` when they are played on the agents.
 
-    It raises `InfeasibleError` if a hard constraint, or a `Reach` without a weight, cannot be met.
+    It minimises Σₖ goalsₖ + effort·uₖ² + smoothness·(uₖ − uₖ₋₁)² over inputs uₖ that are held for equal steps. A
+    search samples manoeuvres globally, a polish descends from the best on `model`, and replays choose among them.
 
     Args:
         goals, constraints, effort, smoothness: As in `MPC`.
@@ -51,93 +66,139 @@ def plan(
         duration: How long the plan lasts; with `least_time`, at most.
         steps: The inputs are held over this many equal steps.
         least_time: End as early as the limits on the inputs allow.
-        guess: A path `t → (count, d)` to start from, besides the `starts` that are made up.
+        guess: A path `t → (count, d)` or an earlier plan. The result is no worse than following it.
+        starts: The polish descends from the straight line and from the search's best samples, this many in all,
+            but from one sample at least; and from `guess`.
         tolerance: How far prediction and replay may differ, and a target be missed, relative to the output's
             spread over the domain; for a covariance, relative to five times its size.
-        seed: Fixes the starts, and the noise of the replay.
-        executor: Runs the starts in parallel.
+        seed: Fixes the search, and the noise of the replay.
+        executor: Runs the descents in parallel. The search uses this machine's cores without one.
+
+    Raises:
+        InfeasibleError: If a hard constraint, a `Gather`, or a `Reach` without a weight cannot be met. Its `best` is
+            the plan that came nearest.
+
+    Example:
+        >>> import numpy as np
+        >>> import momentctl as mc
+        >>> line = mc.Box(-2, 2)
+        >>> model = mc.reduce(mc.Swarm(line, input_matrix=1), mc.Legendre(line, 2))
+        >>> plan = mc.plan(model, mc.Reach(mc.Centroid(), 1), agents=[[-0.1], [0.1]], duration=2, steps=4)
+        >>> plan.input(0.5).round(2).tolist()
+        [0.5]
     """
     swarm = as_model(model).swarm
-    team, steps, seed = swarm.team, as_count("steps", steps), as_count("seed", seed, least=0)
-    dt, states = as_positive("duration", duration) / steps, team.as_states(leaders)
-    tolerance, starts = as_positive("tolerance", tolerance), as_count("starts", starts)
+    team = swarm.team
+    duration = as_positive("duration", duration)
+    tolerance = as_positive("tolerance", tolerance)
+    starts = as_count("starts", starts)
+    seed = as_count("seed", seed, least=0)
+    executor = as_executor(executor)
+    states = swarm.as_leaders(leaders)
     if team.count:
         swarm.domain.inside("leaders", states[:, : team.dimension])
     if guess is not None and not callable(guess):
         raise InputError(f"guess must be a path t → (count, d), got {type(guess).__name__}. Pass Waypoints.")
-    objective = Objective(swarm, as_list(goals), effort, smoothness)
-    signals = [goal.output for goal in objective.goals] + [LeaderPositions()] * bool(team.count)
-    problem = Transcription(model, signals, as_list(constraints), steps)
+    constraints = as_list(constraints)
+    objective = Objective(swarm, as_list(goals), effort, smoothness, constraints)
+    # The leaders' positions come last, as a goal of no weight that the starts make use of.
+    signals = [*objective.signals, *[LeaderPositions()] * bool(team.count)]
+    problem = Transcription(model, signals, constraints, as_count("steps", steps))
     if least_time:
         _check_least_time(problem, objective)
 
-    start, times = model.state(agents=agents, moments=moments, leaders=states), dt * np.arange(1, steps + 1)
-    drawn = None if guess is None else np.array([team.as_states(guess(t))[:, : team.dimension] for t in times])
-    refinement = Refinement(
-        problem, objective, replay_population(model, agents, moments, seed), states, tolerance, seed
-    )
-    task, typical, time_cost = _task(problem, objective, start, refinement.offset_at_start(start), dt, least_time)
+    start = model.state(agents=agents, moments=moments, leaders=states)
+    player = Player(swarm, replay_population(model, agents, moments, seed), states, seed)
+    task, typical, time_cost = _task(problem, objective, start, _offset(problem, player, start), duration, least_time)
+    checker = Checker(problem, objective, task, time_cost, player, tolerance)
+    with OneThread()():
+        outcome = Planner(checker, typical, starts, executor).solve(guess)
+    result = _report(checker, outcome, "finer model" if agents is None else "agents")
+    if (failure := outcome.attempt.failure) is not None:
+        failure.best = result
+        raise failure
+    if not result.agreed:
+        warn_accuracy(
+            f"The plan keeps its constraints in the replay, but its prediction is off by {result.error:.2g} and "
+            f"the tolerance is {tolerance:g}. Use a finer model or more steps."
+        )
+    return result
 
-    def search(task: Task) -> Checked:
-        guesses = bent_starts(problem, straight_line(problem, task), starts, seed)
-        guesses += [] if drawn is None else [(np.zeros((steps, model.input_size)), drawn)]
-        found = run_tasks(descend, [(problem, task, *pair, time_cost) for pair in guesses], executor, "Trying starts")
-        if not any(found):
-            raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
-        best = min(filter(None, found), key=lambda s: (refinement.shortfall(s), s.cost + time_cost * s.dt / dt))
-        return refinement.check(task, best)
 
-    # Leaders that plough through the crowd do what a small model predicts worst. If the replay shows that,
-    # the search is repeated with the leaders ever more tightly in their first formation.
-    tried, checked_on = [search(task)], "finer model" if agents is None else "agents"
-    cost = min(tried[0].solution.cost, typical) + 0.1 * time_cost
-    for stiffness in (1, 30) if team.count > 1 else ():
-        if (last := tried[-1]).error <= 10 * tolerance:
-            try:
-                return refinement.run(task, last, time_cost, checked_on)
-            except InfeasibleError:
-                if refinement.shortfall(last.solution):
-                    raise
-                tried.pop()
-        tried.append(search(in_formation(problem, task, stiffness * cost)))
-    return refinement.run(task, min(tried, key=refinement.doubt), time_cost, checked_on)
+def _offset(problem: Transcription, player: Player, start: Array) -> Array:
+    """Return how the agents' w differs from that of the state `start`, or raise if they break a constraint already."""
+    conditions = problem.conditions
+    still = player.start()
+    observed = conditions.observe(still)
+    if error := conditions.worst(still.time, conditions.on_agents(still, observed)):
+        raise error
+    return observed[0] - problem.observe(start).full().ravel()
 
 
 def _task(
-    problem: Transcription, objective: Objective, start: Array, offset: Array, dt: float, least_time: bool
+    problem: Transcription, objective: Objective, start: Array, offset: Array, duration: float, least_time: bool
 ) -> tuple[Task, float, float]:
-    """Return the task, a typical cost of it, and the cost of the whole duration.
-
-    Time, where it counts, outweighs the other costs, and a target that must be reached outweighs both. The
-    leaders' positions come last, as a goal of no weight that the starts make use of.
-    """
-    swarm, steps, times = problem.model.swarm, problem.steps, dt * np.arange(1, problem.steps + 1)
-    scales, crossing = objective.scales(swarm, times), 3 * swarm.domain.half_widths.max() / times[-1]
+    """Return the task, a typical cost of it, and the cost of the whole duration."""
+    swarm = problem.model.swarm
+    steps = problem.steps
+    dt = duration / steps
+    times = dt * np.arange(1, steps + 1)
+    scales = objective.scales(swarm, times)
+    crossing = _CROSSING * swarm.domain.half_widths.max() / duration
     typical = objective.typical_cost(scales, steps, np.minimum(problem.max_input, crossing))
-    time_cost = 300 * typical if least_time else 0.0
-    roots = objective.roots(steps, [1e3 * (typical + time_cost) / scale**2 * np.eye(steps)[-1] for scale in scales])
+    time_cost = _TIME_WEIGHT * typical if least_time else 0.0
+    weights = [_TARGET_WEIGHT * (typical + time_cost) / scale**2 * last_step(steps) for scale in scales]
     spare = (0, len(swarm.team.position_rows))
     task = Task(
         start=start,
         time=0.0,
         dt=dt,
         references=np.pad(objective.targets(times), [(0, 0), spare]),
-        roots=np.pad(roots, [(0, 0), spare, spare]),
+        roots=np.pad(objective.roots(steps, weights), [(0, 0), spare, spare]),
+        prices=np.pad(objective.prices(steps), [(0, 0), spare]),
         effort=objective.effort,
         smoothness=objective.smoothness,
         previous=np.zeros(swarm.input_size),
         offsets=np.tile(offset, (problem.intervals + 1, 1)),
         margins=problem.conditions.margins,
-        data=problem.conditions.data(np.linspace(0, times[-1], problem.intervals + 1)),
+        data=problem.conditions.data(np.linspace(0, duration, problem.intervals + 1)),
     )
     return task, typical, time_cost
+
+
+def _report(checker: Checker, outcome: Outcome, checked_on: str) -> Plan:
+    attempt = outcome.attempt
+    goals = checker.objective.goals
+    conditions = checker.problem.conditions
+    broken = [] if attempt.failure is None else [f"INFEASIBLE: {attempt.failure.constraint} is not kept"]
+    return Plan(
+        swarm=conditions.swarm,
+        replay=attempt.run,
+        checked_on=checked_on,
+        outputs=tuple(goal.output for goal in goals if isinstance(goal.output, Output)),
+        traces=trace_goals(goals, conditions.swarm, attempt.run),
+        obstacles=obstacles(conditions.constraints),
+        shifts=obstacle_shifts(conditions.constraints, attempt.run.time),
+        targets=tuple(region for goal in goals for region in goal.regions),
+        errors=attempt.errors,
+        error=attempt.error,
+        tolerance=checker.tolerance,
+        refinements=attempt.rounds,
+        optimal=attempt.optimal,
+        cost=attempt.cost,
+        feedback=attempt.feedback,
+        needs_feedback=outcome.needs_feedback,
+        spread=outcome.spread,
+        misses=(*broken, *explain_misses(goals, conditions, attempt.run)),
+    )
 
 
 def _check_least_time(problem: Transcription, objective: Objective) -> None:
     if not np.isfinite(problem.max_input).all():
         raise InputError("least_time needs a limit on every input, got some without. Set max_input.")
-    if all(isinstance(goal, Track) for goal in objective.goals) or not all(r.constant for r in objective.references):
+    ends = any(isinstance(goal, Reach) or goal.required for goal in objective.goals)
+    if not ends or not all(reference.constant for reference in objective.references):
         raise InputError(
-            f"least_time needs a Reach goal and constant references, got {list(objective.goals)}. "
+            f"least_time needs a Reach goal or a Gather, and constant references, got {list(objective.goals)}. "
             "Add one, and drop references that depend on time."
         )

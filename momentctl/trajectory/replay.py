@@ -1,61 +1,79 @@
-"""Play a plan's inputs on something finer than the model that it was optimised on."""
+"""Play a plan on something finer than the model that it was optimised on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.agents.drive import Drive
 from momentctl.agents.response import AgentResponse
-from momentctl.agents.simulation import simulate_agents
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.models.model import MomentModel
 from momentctl.models.quadrature.nodes import NodeFinder
-from momentctl.problem.constraint_set import ConstraintSet
 
 SAMPLES = 4
 """The replay's samples in each step."""
 
+# A random sample of this many agents has its centroid within 1% of a standard deviation.
 _MOST_AGENTS = 20_000
+# Moments alone are replayed by this many stand-ins on at least this many nodes.
 _STAND_INS = 1000
 _NODES = 120
+# The integrator's tolerance. The fine one is that of `Swarm.simulate`.
+_TOLERANCE = 1e-5
+_FINE_TOLERANCE = 1e-7
+
+Decision = Callable[[int, Array, Array, Array], Array]
+"""(step, agents, leaders' states, previous input) → input."""
 
 
 def replay_population(model: MomentModel, agents: ArrayLike | None, moments: ArrayLike | None, seed: int) -> Array:
     """Return the agents, or a sample of very many; or, for `moments`, stand-ins on the nodes of a fine closure."""
+    swarm = model.swarm
     if agents is not None or moments is None:
-        points = np.asarray(agents, dtype=float)
-        return (
-            points
-            if len(points) <= _MOST_AGENTS
-            else np.random.default_rng(seed).choice(points, _MOST_AGENTS, replace=False)
-        )
+        points = swarm.as_agents(agents)
+        if len(points) > _MOST_AGENTS:
+            points = np.random.default_rng(seed).choice(points, _MOST_AGENTS, replace=False)
+        return swarm.states.wrap(points)
     finder = NodeFinder(model.kernels, max(_NODES, 2 * model.kernels.size))
     points, weights, _ = finder.from_moments(model.kernels.to_orthonormal(moments), project=False)
     copies = points[np.searchsorted(np.cumsum(weights), (np.arange(_STAND_INS) + 0.5) / _STAND_INS)]
-    return copies + weights @ points - copies.mean(axis=0)
+    # Rounding the weights to whole copies has moved the mean.
+    return swarm.expelled(swarm.states.wrap(copies + weights @ points - copies.mean(axis=0)))
 
 
-def replay(swarm: Swarm, agents: Array, leaders: Array, inputs: Array, dt: float, seed: int) -> AgentResponse:
-    """Return the run from t = 0 under `inputs` `(N, inputs)`, each held for `dt`."""
-    time, rng = np.arange(len(inputs) * SAMPLES + 1) * (dt / SAMPLES), np.random.default_rng(seed)
-    xs, ys = [swarm.domain.wrap(agents)[:, :, None]], [leaders[:, :, None]]
-    for k, held in enumerate(inputs):
-        times = time[k * SAMPLES : (k + 1) * SAMPLES + 1]
-        run = simulate_agents(swarm, times, xs[-1][..., -1], Drive(swarm, times[0], ys[-1][..., -1], held), rng, 1e-5)
-        xs.append(run.agents[..., 1:])
-        ys.append(run.leader_states[..., 1:])
-    applied = np.vstack([inputs.repeat(SAMPLES, axis=0), inputs[-1]]).T
-    return AgentResponse(swarm.domain, time, np.concatenate(xs, axis=2), np.concatenate(ys, axis=2), applied)
+class Player(NamedTuple):
+    """The start of every replay: `agents` `(N, n)`, the leaders' states `(count, states)`, and the noise's seed."""
 
+    swarm: Swarm
+    agents: Array
+    leaders: Array
+    seed: int
 
-def observe(conditions: ConstraintSet, run: AgentResponse) -> tuple[Array, Array]:
-    """Return w `(T, size)` of the agents, and the rows `(T, q)` at each instant, no better than the agents' own."""
-    parts = [run.measure(output) for output in conditions.outputs] + [run.leader_states]
-    observed = np.vstack([part.reshape(-1, len(run.time)) for part in parts]).T
-    rows = conditions.at_instants(run.time, observed).copy()
-    for k, constraint in enumerate(conditions.constraints):
-        own = (conditions.owners == k) & conditions.on_followers
-        if own.any():
-            room = [constraint.clearance(agents, run.domain) for agents in run.agents.transpose(2, 0, 1)]
-            rows[:, own] = np.minimum(rows[:, own], np.array(room)[:, None])
-    return observed, rows
+    def start(self) -> AgentResponse:
+        """Return the run that has only the time 0."""
+        return self._response(np.zeros(1), [self.agents[..., None]], [self.leaders[..., None]], np.zeros((0, 1)))
+
+    def play(self, decide: Decision, steps: int, dt: float, draw: int = 0, fine: bool = False) -> AgentResponse:
+        """Return the run from t = 0 in which each of `steps` inputs is held for `dt`.
+
+        Each `draw` has noise of its own. `fine` integrates a run without noise a hundred times as exactly.
+        """
+        time = np.arange(steps * SAMPLES + 1) * (dt / SAMPLES)
+        rng = np.random.default_rng([self.seed, draw] if draw else self.seed)
+        tolerance = _FINE_TOLERANCE if fine else _TOLERANCE
+        agents = [self.agents[..., None]]
+        leaders = [self.leaders[..., None]]
+        inputs = [np.zeros(self.swarm.input_size)]
+        for step in range(steps):
+            now = agents[-1][..., -1], leaders[-1][..., -1]
+            inputs.append(decide(step, *now, inputs[-1]))
+            times = time[step * SAMPLES : (step + 1) * SAMPLES + 1]
+            run = self.swarm.advance(times, *now, inputs[-1], rng, tolerance=tolerance)
+            agents.append(run.agents[..., 1:])
+            leaders.append(run.leader_states[..., 1:])
+        return self._response(time, agents, leaders, np.vstack([np.repeat(inputs[1:], SAMPLES, axis=0), inputs[-1]]).T)
+
+    def _response(self, time: Array, agents: list[Array], leaders: list[Array], inputs: Array) -> AgentResponse:
+        return AgentResponse.of(self.swarm, time, np.concatenate(agents, 2), np.concatenate(leaders, 2), inputs)

@@ -11,15 +11,28 @@ from scipy.interpolate import BPoly
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_array, as_number
-from momentctl.core.domains import Region
 from momentctl.core.files import PathLike
-from momentctl.kernels.outputs import Centroid, Covariance, Output
+from momentctl.core.regions import Region
+from momentctl.kernels.outputs import Centroid, Covariance, Output, Share
 from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
-from momentctl.problem.goals import LeaderPositions, Track, signal_scale
+from momentctl.problem.goals import Track
+from momentctl.problem.signals import LeaderPositions, signal_scale
+from momentctl.solvers.search.equations import leader_rate
+from momentctl.storage.container import Record, Since, listed, text_array, write_archive
+from momentctl.storage.histories import history_tree, read_aims, read_response
+from momentctl.storage.outputs import output_tree, read_output
+from momentctl.storage.record import ANY_COUNT
+from momentctl.storage.swarms import read_swarm, swarm_tree
 from momentctl.tables import write_tracks
 from momentctl.tables.signals import Signals, result_signals
+from momentctl.trajectory.feedback import Feedback
+from momentctl.trajectory.spread import Spread
+
+# The weight with which a controller tracks a plan's centroid, and that of the leaders' path beside other outputs.
+_OUTPUT_WEIGHT = 10
+_PATH_WEIGHT = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,17 +43,23 @@ class Plan:
 
     Attributes:
         swarm: The swarm that it is for.
-        replay: The inputs, played open loop on the agents, or on a finer closure if only moments were given.
+        replay: The plan played on the agents, or on a finer closure if only moments were given. It is open loop
+            unless the plan `needs_feedback`.
         checked_on: "agents" or "finer model".
         outputs: The outputs of the goals.
         traces: For each goal, its `name`, its output in the replay (`values`) and its `reference`.
-        obstacles: The regions that were to be avoided.
-        errors: For each output, the largest distance between what the optimiser predicted and the replay.
+        obstacles, shifts: The regions that were to be avoided, and how far each has moved, `(d, T)`.
+        targets: The regions that the agents were to be gathered in.
+        errors: For each output, the largest distance between the prediction that the plan rests on and the replay.
         error: The largest of these, each relative to its output's scale; at most `tolerance` if `agreed`.
         refinements: How often the plan was corrected by its replay and solved again.
-        optimal: Whether it rests on an optimum that IPOPT converged to. If IPOPT failed, or its optimum did not
-            survive the replay, the plan is the best Gauss–Newton solution, checked all the same.
+        optimal: Whether it rests on a local optimum that the polish converged to. Otherwise it is the best of the
+            samples, the guess and the polish's iterates, checked all the same.
         cost: The cost of the goals and the inputs, in the replay.
+        feedback: The law that gave the inputs, if the plan is one of the search's samples; else `None`.
+        needs_feedback: Whether the inputs alone fail, so that the leaders must follow `feedback`, or an `MPC`.
+        spread: Under noise, the outcome of several replays; else `None`.
+        misses: A sentence for each goal that is left far off, and one on the limits that bind.
     """
 
     swarm: Swarm
@@ -55,6 +74,12 @@ class Plan:
     refinements: int
     cost: float
     optimal: bool
+    shifts: tuple[Array, ...] = ()
+    targets: tuple[Region, ...] = ()
+    feedback: Feedback | None = None
+    needs_feedback: bool = False
+    spread: Spread | None = None
+    misses: tuple[str, ...] = ()
 
     @property
     def agreed(self) -> bool:
@@ -95,15 +120,24 @@ class Plan:
     def input(self, t: float) -> Array:
         """Return the input vector at `t`, `(inputs,)`; zero past the ends."""
         t = as_number("t", t)
-        return self.inputs[:, np.searchsorted(self.time, t + 1e-12 * self.duration) - 1] * (0 <= t <= self.duration)
+        # A time that is a step's start but for rounding belongs to that step.
+        sample = np.searchsorted(self.time, t + 1e-12 * self.duration) - 1
+        return self.inputs[:, sample] * (0 <= t <= self.duration)
 
     @cached_property
     def _curve(self) -> BPoly:
-        team, states = self.swarm.team, self.replay.leader_states.transpose(2, 0, 1)
-        held = self.inputs[: team.input_size, :-1].T.reshape(-1, team.count, team.inputs)
-        start, end, third = states[:-1], states[1:], np.diff(self.time)[:, None, None] / 3
-        points = [start, start + third * team.graph(start, held), end - third * team.graph(end, held), end]
-        return BPoly(np.array(points), self.time)
+        """The cubics with the leaders' states and rates at both ends of each sample, by their Bézier points."""
+        team = self.swarm.team
+        states = self.replay.leader_states.transpose(2, 0, 1)
+        held = self.inputs[:, :-1].T
+        contexts = np.array([self.swarm.context(t) for t in self.time])
+        rate = leader_rate(self.swarm)
+        flat = states.reshape(len(states), -1)
+        shape = (-1, team.count, team.states)
+        third = np.diff(self.time)[:, None, None] / 3
+        leaving = states[:-1] + third * rate(flat[:-1], held, contexts[:-1]).reshape(shape)
+        arriving = states[1:] - third * rate(flat[1:], held, contexts[1:]).reshape(shape)
+        return BPoly(np.array([states[:-1], leaving, arriving, states[1:]]), self.time)
 
     def measure(self, output: Output) -> Array:
         """Return `output` of the replay, with time as the last axis."""
@@ -114,13 +148,20 @@ class Plan:
 
         A centroid has the weight 10. So by default has the path if there is no output, and otherwise 0.1.
         """
-        leaders = (0.1 if self.outputs else 10) if leaders is None else leaders
+        outputs = list(self.outputs)
+        if self.targets:
+            # The share inside a region is flat on the way there, so the centroid is followed in its place.
+            outputs = [Centroid(), *(output for output in outputs if not isinstance(output, Share | Centroid))]
+        if leaders is None:
+            leaders = _PATH_WEIGHT if outputs else _OUTPUT_WEIGHT
         length = signal_scale(Centroid(), self.swarm, np.zeros(1))
-        scales = [signal_scale(output, self.swarm, np.median(self.measure(output), axis=-1)) for output in self.outputs]
-        goals = [
-            Track(output, self, 10 * (length / scale) ** 2) for output, scale in zip(self.outputs, scales, strict=True)
-        ]
-        return goals + [Track(LeaderPositions(), self, leaders)] * bool(self.swarm.team.count)
+        goals = []
+        for output in outputs:
+            scale = signal_scale(output, self.swarm, np.median(self.measure(output), axis=-1))
+            goals.append(Track(output, self, _OUTPUT_WEIGHT * (length / scale) ** 2))
+        if self.swarm.team.count:
+            goals.append(Track(LeaderPositions(), self, leaders))
+        return goals
 
     def to_csv(
         self, path: PathLike, time: ArrayLike | None = None, *, layout: str = "tidy", height: float = 1.0
@@ -130,16 +171,58 @@ class Plan:
         The "tidy" layout has each leader's inputs too. "crazyswarm" is that project's table of waypoints, with
         `height` as z for leaders in the plane.
         """
-        team, times = self.swarm.team, self.time if time is None else np.atleast_1d(as_array("time", time))
+        team = self.swarm.team
+        times = self.time if time is None else np.atleast_1d(as_array("time", time))
         inputs = np.column_stack([self.input(t) for t in times])
         extra = {f"input{i}": inputs[i : team.input_size : team.inputs] for i in range(team.inputs)}
         write_tracks(path, times, self(times), layout=layout, extra=extra if layout == "tidy" else None, height=height)
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its swarm and its replay, to the .npz file `path`, for `load` to open."""
-        from momentctl.trajectory.stored import save_plan
+        own = {
+            "swarm": swarm_tree(self.swarm),
+            "checked_on": self.checked_on,
+            "outputs": listed([output_tree(output, self.swarm.states) for output in self.outputs]),
+            "errors": {"names": text_array(list(self.errors)), "values": np.array(list(self.errors.values()), float)},
+            **{name: float(getattr(self, name)) for name in ("error", "tolerance", "cost")},
+            "refinements": self.refinements,
+            "optimal": int(self.optimal),
+            "feedback": None if self.feedback is None else self.feedback.record(),
+            # A reader that overlooked this entry would take the inputs for safe to play open loop.
+            "needs_feedback": Since(2, True if self.needs_feedback else None),
+            "spread": None if self.spread is None else self.spread.record(),
+            "misses": text_array(self.misses) if self.misses else None,
+        }
+        write_archive(path, "plan", {**history_tree(self.replay, self.traces, self.obstacles), **own})
 
-        save_plan(self, path)
+    @classmethod
+    def from_record(cls, record: Record) -> "Plan":
+        """Return the plan that `save` wrote."""
+        swarm = read_swarm(record["swarm"])
+        replay = read_response(record)
+        found = (replay.domain, *replay.leader_states.shape[:2], len(replay.inputs))
+        if found != (swarm.domain, swarm.team.count, swarm.team.states, swarm.input_size):
+            raise record.fault("swarm", "have the domain, the leaders and the inputs of the histories")
+        errors = record["errors"].floats("values", None, finite=False)
+        names = record["errors"].array("names", errors.shape, "U")
+        aims = read_aims(record, swarm.domain, len(replay.time))
+        return cls(
+            swarm=swarm,
+            replay=replay,
+            checked_on=record.choice("checked_on", ["agents", "finer model"]),
+            outputs=tuple(read_output(output, swarm.states) for output in record.items("outputs")),
+            errors=dict(zip(names.tolist(), errors.tolist(), strict=True)),
+            error=record.number("error", finite=False),
+            tolerance=record.number("tolerance"),
+            refinements=record.count("refinements", 0, ANY_COUNT),
+            cost=record.number("cost"),
+            optimal=bool(record.count("optimal", 0, 1)),
+            feedback=Feedback.from_record(record["feedback"], swarm) if "feedback" in record else None,
+            needs_feedback="needs_feedback" in record and record.flag("needs_feedback"),
+            spread=Spread.from_record(record["spread"], aims["traces"]) if "spread" in record else None,
+            misses=tuple(record.array("misses", (None,), "U").tolist()) if "misses" in record else (),
+            **aims,
+        )
 
     def animate(
         self,
@@ -151,7 +234,8 @@ class Plan:
         width: int = 560,
     ) -> Animation:
         """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given."""
-        centroid, leaders = self.measure(Centroid()), self.leaders
+        centroid = self.measure(Centroid())
+        leaders = self.leaders
         scene = self.swarm.domain, self.time, self.replay.agents, leaders, self.traces, self.obstacles
         return animate(Movie(*scene, lambda k: (leaders[..., k:], centroid[:, k:])), path, axes, frames, fps, width)
 
@@ -182,12 +266,18 @@ class Plan:
 
     def __repr__(self) -> str:
         verdict = "agrees" if self.agreed else "DOES NOT agree"
-        lines = [f"Plan({self.swarm.team.count} leaders, duration {self.duration:.4g}, cost {self.cost:.3g})"]
-        lines.append(f"  replay on the {self.checked_on} {verdict} after {self.refinements} refinements")
-        lines += ["  feasible, but not confirmed as an optimum by IPOPT"] * (not self.optimal)
-        lines += [f"  {name}: predicted to within {error:.2g}" for name, error in self.errors.items()]
-        lines += [
-            f"  {name}: ends {np.linalg.norm((values - reference)[..., -1]):.2g} from its reference"
-            for name, values, reference in self.traces
-        ]
-        return "\n".join(lines)
+        lines = [f"replay on the {self.checked_on} {verdict} after {self.refinements} refinements"]
+        if self.needs_feedback:
+            lines.append("holds only with feedback, and is replayed with it: follow it by MPC or by plan.feedback")
+        if not self.optimal:
+            lines.append("not confirmed as an optimum by the polish")
+        lines += [f"{name}: predicted to within {error:.2g}" for name, error in self.errors.items()]
+        for name, values, reference in self.traces:
+            if values[..., -1].size == 1:
+                lines.append(f"{name}: ends at {values.flat[-1]:.4g}, and its reference at {reference.flat[-1]:.4g}")
+            else:
+                lines.append(f"{name}: ends {np.linalg.norm((values - reference)[..., -1]):.2g} from its reference")
+        if self.spread is not None:
+            lines += self.spread.lines(self.traces)
+        title = f"Plan({self.swarm.team.count} leaders, duration {self.duration:.4g}, cost {self.cost:.3g})"
+        return "\n  ".join([title, *lines, *self.misses])

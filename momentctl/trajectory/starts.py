@@ -1,9 +1,8 @@
-"""First guesses for a plan. A symmetric problem stalls on its straight line, so most guesses bend it."""
+"""Local descents on the model, and the tasks that lead to their starts."""
 
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from momentctl.core.checks import Array
 from momentctl.core.ode import DivergenceError
@@ -11,94 +10,105 @@ from momentctl.problem.avoidance import Avoid
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
+# A descent stops after this many iterations, or when one gains less than this share of the cost.
 _ITERATIONS = 60
+_GAIN = 1e-4
+# Following a path is nearly a linear problem.
+_FOLLOWING_ITERATIONS = 10
+# While a path is followed, changing an input by its whole size costs as much as missing by 3% of the domain.
+_FOLLOWING_PULL = 1e-3
+# A margin of this many scales is never binding.
+_WAIVED = -1e6
+# The first and the last factor by which a least-time plan is shortened, and the least share of its duration.
+_FIRST_CUT = 0.7
+_LAST_CUT = 0.99
+_SHORTEST = 1e-3
+# While shortening, a hard row that is broken by its scale costs this many whole durations.
+_VIOLATION_PRICE = 100
 
 
-def straight_line(problem: Transcription, task: Task) -> Solution:
-    """Return the solution that ignores the obstacles."""
+def straight_line(newton: GaussNewton, task: Task) -> Array | None:
+    """Return the inputs `(N, inputs)` that a descent from rest finds if it ignores the obstacles, or `None`."""
+    problem = newton.problem
     rest = problem.admissible(np.zeros((problem.steps, problem.model.input_size)), task.previous, task.dt)
-    with threadpool_limits(1):
-        return GaussNewton(problem).converge(_without_obstacles(problem, task), rest, _ITERATIONS // 2)
-
-
-def bent_starts(problem: Transcription, straight: Solution, count: int, seed: int) -> list[tuple[Array, Array]]:
-    """Return `count` pairs of inputs `(N, inputs)` and leader paths `(N, count, d)` around `straight`.
-
-    The first is `straight` itself. Then the whole team swings out to either side of its line of travel, in
-    opposite pairs; from the fourth on, each leader also strays by itself.
-    """
-    rng, box, team = np.random.default_rng(seed), problem.model.domain, problem.model.swarm.team
-    states = straight.observed[:, problem.conditions.output_size :].reshape(
-        problem.intervals + 1, team.count, team.states
-    )
-    path, phase = (
-        states[problem.checks :: problem.checks, :, : box.dimension],
-        np.linspace(0, np.pi, problem.steps + 1)[1:],
-    )
-    travel = (path[-1] - states[0, :, : box.dimension]).sum(axis=0) / box.half_widths
-    starts = [(straight.inputs, path)]
-    for k in range(1, count):
-        if k % 2:
-            side, push = rng.normal(size=box.dimension), rng.normal(size=problem.model.input_size)
-            if box.dimension > 1 and travel.any():
-                side -= travel * (side @ travel) / (travel @ travel)
-        side, push = -side / np.linalg.norm(side), -push
-        swing = 0.7 * side + 0.2 * (k > 2) * rng.normal(size=(team.count, box.dimension))
-        size = np.abs(straight.inputs).max() or np.minimum(problem.max_input, 1) / 3
-        inputs = straight.inputs + size * np.outer(np.cos(phase), push) * (np.arange(len(push)) >= team.input_size)
-        starts.append((inputs, path + np.sin(phase)[:, None, None] * swing * box.half_widths))
-    return starts
-
-
-def descend(problem: Transcription, task: Task, inputs: Array, path: Array, time_cost: float) -> Solution | None:
-    """Find the inputs that follow `path`, then improve them on `task`. Return `None` if the model diverges.
-
-    With a `time_cost` for a whole `task.dt`, the step is then shortened for as long as that pays.
-    """
-    newton, box = GaussNewton(problem), problem.model.domain
-    inputs = problem.admissible(inputs, task.previous, task.dt)
     try:
-        with threadpool_limits(1):
-            if path.size:
-                light = 1e-3 / np.minimum(problem.max_input, np.abs(inputs).max() or 1) ** 2
-                alone = replace(task, roots=0 * task.roots, effort=0 * light, pull=light, anchor=inputs)
-                following = _leader_goal(alone, path, np.eye(path[0].size) / box.half_widths.min())
-                inputs = newton.converge(_without_obstacles(problem, following), inputs, 10).inputs
-            best = newton.converge(task, inputs, _ITERATIONS, 1e-4)
-            return _shortened(newton, task, best, time_cost) if time_cost else best
+        return newton.converge(_without_obstacles(problem, task), rest, _ITERATIONS // 2).inputs
     except DivergenceError:
         return None
 
 
+def following(newton: GaussNewton, task: Task, inputs: Array, path: Array) -> Array:
+    """Return inputs near `inputs` under which the leaders follow `path` `(N, count, d)`, whatever the crowd does."""
+    problem = newton.problem
+    pull = _FOLLOWING_PULL / np.minimum(problem.max_input, np.abs(inputs).max() or 1) ** 2
+    alone = replace(task, roots=0 * task.roots, prices=0.0, effort=0 * pull, pull=pull, anchor=inputs)
+    root = np.eye(path[0].size) / problem.model.domain.half_widths.min()
+    try:
+        task = _without_obstacles(problem, _with_leader_goal(alone, path, root))
+        return newton.converge(task, inputs, _FOLLOWING_ITERATIONS).inputs
+    except DivergenceError:
+        return inputs
+
+
+def descend(
+    newton: GaussNewton | Transcription, task: Task, inputs: Array, dt: float, time_cost: float
+) -> Solution | None:
+    """Improve `inputs`, each held for `dt`, on `task`. Return `None` if the model diverges.
+
+    With a `time_cost` for a whole `task.dt`, the step is then shortened for as long as that pays. A worker in another
+    process is sent the transcription, and builds its own solver.
+    """
+    if isinstance(newton, Transcription):
+        newton = GaussNewton(newton)
+    inputs = newton.problem.admissible(inputs, task.previous, dt)
+    try:
+        best = newton.converge(on_grid(newton.problem, task, dt), inputs, _ITERATIONS, _GAIN)
+        return _shortened(newton, task, best, time_cost) if time_cost else best
+    except DivergenceError:
+        return None
+
+
+def on_grid(problem: Transcription, task: Task, dt: float) -> Task:
+    """Return `task` with steps of `dt`. Moving obstacles are then met elsewhere."""
+    return task if dt == task.dt else replace(task, dt=dt, data=problem.conditions.data(task.nodes(dt)))
+
+
 def in_formation(problem: Transcription, task: Task, cost: float) -> Task:
     """Return `task`, with `cost` added if every leader strays a quarter half width from the first formation."""
-    team, box = problem.model.swarm.team, problem.model.domain
+    team = problem.model.swarm.team
     start = task.start[problem.model.leader_rows][team.position_rows]
-    straying = np.kron(np.eye(team.count) - 1 / team.count, np.diag(4 / box.half_widths))
-    return _leader_goal(task, np.tile(start, (problem.steps, 1)), straying * np.sqrt(cost / problem.steps / team.count))
+    straying = np.kron(np.eye(team.count) - 1 / team.count, np.diag(4 / problem.model.domain.half_widths))
+    root = straying * np.sqrt(cost / problem.steps / team.count)
+    return _with_leader_goal(task, np.tile(start, (problem.steps, 1)), root)
 
 
-def _leader_goal(task: Task, path: Array, root: Array) -> Task:
+def _with_leader_goal(task: Task, path: Array, root: Array) -> Task:
     """Return `task` with a new last goal, which `plan` keeps free for the leaders' positions."""
-    references, roots, size = task.references.copy(), task.roots.copy(), len(root)
-    references[:, -size:], roots[:, -size:, -size:] = path.reshape(len(path), -1), root
+    size = len(root)
+    references = task.references.copy()
+    references[:, -size:] = path.reshape(len(path), -1)
+    roots = task.roots.copy()
+    roots[:, -size:, -size:] = root
     return replace(task, references=references, roots=roots)
 
 
 def _shortened(newton: GaussNewton, task: Task, best: Solution, time_cost: float) -> Solution:
     def total(solution: Solution) -> float:
-        return newton.merit(task, solution, 100 * time_cost) + time_cost * solution.dt / task.dt
+        return newton.merit(task, solution, _VIOLATION_PRICE * time_cost) + time_cost * solution.dt / task.dt
 
-    factor = 0.7
-    while factor < 0.99 and best.dt > 1e-3 * task.dt:
-        shorter = replace(task, dt=factor * best.dt)
+    factor = _FIRST_CUT
+    while factor < _LAST_CUT and best.dt > _SHORTEST * task.dt:
+        shorter = on_grid(newton.problem, task, factor * best.dt)
         inputs = newton.problem.admissible(best.inputs / factor, task.previous, shorter.dt)
         trial = newton.converge(shorter, inputs, _ITERATIONS // 2)
-        best, factor = (trial, factor) if total(trial) < total(best) else (best, factor**0.5)
+        if total(trial) < total(best):
+            best = trial
+        else:
+            factor = factor**0.5
     return best
 
 
 def _without_obstacles(problem: Transcription, task: Task) -> Task:
     conditions = problem.conditions
     avoids = np.array([isinstance(conditions.constraints[k], Avoid) for k in conditions.owners], dtype=bool)
-    return replace(task, margins=np.where(avoids, -1e6 * conditions.scales, task.margins))
+    return replace(task, margins=np.where(avoids, _WAIVED * conditions.scales, task.margins))

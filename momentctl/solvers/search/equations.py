@@ -1,0 +1,122 @@
+"""Everything that a roll-out on weighted points evaluates, as graphs that run in C and in NumPy alike."""
+
+import casadi as ca
+import numpy as np
+
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array
+from momentctl.core.graph import Graph
+from momentctl.core.immutable import Immutable
+from momentctl.problem.constraint_set import ConstraintSet
+from momentctl.solvers.search.lanes import ArrayFunction
+from momentctl.solvers.search.steering import steering_law
+
+# The laws are probed at this many points, for their symmetry and for the precision that they need.
+_PROBES = 200
+# Single precision is twice as fast. It serves if it resolves this share of the domain, and of the laws' values.
+_RESOLUTION = 1e-4
+
+
+class Equations(Immutable):
+    """The laws of `swarm`, the steering law, and the outputs and the rows of `conditions`.
+
+    Attributes:
+        graphs: By the names under which `rollouts.c` calls them.
+        reciprocal: Whether the interaction has g(x, y) = −g(y, x).
+        dtype: The precision of the roll-outs.
+    """
+
+    def __init__(self, swarm: Swarm, conditions: ConstraintSet) -> None:
+        self.swarm = swarm
+        self.conditions = conditions
+        features, combine = _observation(swarm, conditions)
+        graphs = {
+            "own_rate": swarm.own_rate,
+            "pair_rate": swarm.pair_rate,
+            "leader_rate": leader_rate(swarm),
+            "confine": swarm.confine,
+            "steer": steering_law(swarm),
+            "features": features,
+            "combine": combine,
+            "rows": conditions.graph,
+        }
+        self.graphs = {name: graph for name, graph in graphs.items() if graph is not None}
+        self.reciprocal = _is_reciprocal(swarm)
+        self.dtype = np.float32 if _single_suffices(swarm) else np.float64
+
+    def operations(self, points: int, substeps: int) -> int:
+        """Return roughly how many arithmetic operations one interval takes for one sample."""
+        size = {name: len(graph.steps) for name, graph in self.graphs.items()}
+        pairs = points * (points - 1) // 2 if self.reciprocal else points**2
+        rates = points * (size["own_rate"] + size["confine"]) + pairs * size.get("pair_rate", 0) + size["leader_rate"]
+        return 2 * substeps * rates + points * size["features"] + size["steer"] + size["combine"] + 2 * size["rows"]
+
+
+def leader_rate(swarm: Swarm) -> Graph:
+    """Return (leaders' states, input, context) → the rate of those states."""
+    team = swarm.team
+    states = ca.SX.sym("states", team.state_size)
+    inputs = ca.SX.sym("inputs", swarm.input_size)
+    context = ca.SX.sym("context", swarm.externals.context_size)
+    rate = team.rate(states, inputs[: team.input_size, 0], inputs[team.input_size :, 0], context)
+    return Graph.of([states, inputs, context], rate)
+
+
+def _observation(swarm: Swarm, conditions: ConstraintSet) -> tuple[Graph, Graph]:
+    """Return a point's state → the features of all outputs, and (their means, leaders' states) → w."""
+    box = swarm.states
+    point = ca.SX.sym("point", box.dimension)
+    features = [output.features(box).function(box.nearest_image(point)) for output in conditions.outputs]
+    means = [ca.SX.sym("means", each.numel()) for each in features]
+    values = [output.combine(mean, box) for output, mean in zip(conditions.outputs, means, strict=True)]
+    leaders = ca.SX.sym("leaders", swarm.team.state_size)
+    nothing = ca.SX(0, 1)
+    return (
+        Graph.of([point], ca.vertcat(nothing, *features)),
+        Graph.of([ca.vertcat(nothing, *means), leaders], ca.vertcat(*values, leaders)),
+    )
+
+
+def _probe(swarm: Swarm) -> tuple[Array, Array, Array, Array, Array]:
+    """Return points, others at all distances from them, leaders' states, common inputs and contexts, a row each."""
+    rng = np.random.default_rng(0)
+    team = swarm.team
+    points = swarm.states.sample(_PROBES)
+    others = points + (swarm.states.sample(_PROBES, seed=1) - points) * np.geomspace(1e-2, 1, _PROBES)[:, None]
+    leaders = np.zeros((_PROBES, team.count, team.states))
+    leaders[..., : team.dimension] = others[:, None, : team.dimension]
+    lower, upper = swarm.input_bounds[:, team.input_size :]
+    common = np.clip(rng.normal(size=(_PROBES, len(lower))), lower, upper)
+    # A parameter that is zero now may be changed later, and must not hide a term until then.
+    context = swarm.context(0.0) * rng.uniform(0.9, 1, (_PROBES, swarm.externals.context_size))
+    context = np.where(context == 0, rng.uniform(size=context.shape), context)
+    return points, others, leaders.reshape(_PROBES, -1), common, context
+
+
+def _is_reciprocal(swarm: Swarm) -> bool:
+    if swarm.pair_rate is None:
+        return False
+    points, others, _, common, context = _probe(swarm)
+    forth = swarm.pair_rate(points, others, common, context)
+    back = swarm.pair_rate(others, points, common, context)
+    return bool(np.abs(forth + back).max() <= 1e-9 * np.abs(forth).max())
+
+
+def _single_suffices(swarm: Swarm) -> bool:
+    box = swarm.states
+    if np.finfo(np.float32).eps * (np.abs(box.center) / box.half_widths).max() > _RESOLUTION / 10:
+        return False
+    # Fourth powers of lengths occur in costs, and must stay far from the ends of the range.
+    if not 1e-4 < box.half_widths.min() <= box.half_widths.max() < 1e5:
+        return False
+    points, others, leaders, common, context = _probe(swarm)
+    for graph, second in ((swarm.own_rate, leaders), (swarm.pair_rate, others)):
+        if graph is None:
+            continue
+        arguments = (points, second, common, context)
+        exact = graph(*arguments)
+        with np.errstate(all="ignore"):
+            single = ArrayFunction(graph, np.float32)((_PROBES,), *(each.T.astype(np.float32) for each in arguments))
+        if not np.abs(single.T - exact).mean() <= _RESOLUTION * np.abs(exact).mean():
+            return False
+    return True

@@ -1,0 +1,171 @@
+/* Roll out a batch of manoeuvres, one in each lane. `ArrayRollouts` in rollouts.py is the same algorithm in NumPy.
+
+   The graphs of equations.py come before this file as functions, and their sizes as macros. Arrays have one spare
+   entry, as C allows none of length zero. */
+
+/* The fields of `Setting` in setting.py, in their order. */
+typedef struct {
+  const REAL *points, *weights, *leaders, *previous, *context, *kicks, *blend, *roots, *references, *prices, *offsets,
+      *margins, *data, *soft, *hard, *effort, *smoothness, *spans;
+  const int *knot, *root_rows, *root_columns, *tracked;
+  int point_count, steps, checks, substeps, knots, terms, goals, noisy;
+} Setting;
+
+static void broadcast(const REAL *values, int size, V *result) {
+  for (int i = 0; i < size; i++) result[i] = all(values[i]);
+}
+
+/* The rates of the points x and of the leaders y. */
+static __attribute__((noinline)) void rates(int count, const V *restrict weights, const V *restrict x,
+    const V *restrict y, const V *restrict u, const V *restrict context, V *restrict dx, V *restrict dy) {
+  const V *common = u + LEADER_INPUTS;
+  leader_rate(y, u, context, dy);
+  for (int a = 0; a < count; a++) own_rate(x + a * STATES, y, common, context, dx + a * STATES);
+#if PAIRS
+  for (int a = 0; a < count; a++) {
+    V sum[STATES], effect[STATES];
+    for (int i = 0; i < STATES; i++) sum[i] = dx[a * STATES + i];
+    /* If g(x, y) = -g(y, x), one evaluation serves both points of a pair. */
+    for (int b = RECIPROCAL ? a + 1 : 0; b < count; b++) {
+      pair_rate(x + a * STATES, x + b * STATES, common, context, effect);
+      for (int i = 0; i < STATES; i++) sum[i] += weights[b] * effect[i];
+      if (RECIPROCAL) for (int i = 0; i < STATES; i++) dx[b * STATES + i] -= weights[a] * effect[i];
+    }
+    for (int i = 0; i < STATES; i++) dx[a * STATES + i] = sum[i];
+  }
+#else
+  (void)weights;
+#endif
+}
+
+/* Move the points from x to `moved`, but along the walls instead of through them. */
+static __attribute__((noinline)) void confine_all(int count, const V *x, V *moved) {
+  for (int a = 0; WALLED && a < count; a++) {
+    V kept[STATES];
+    confine(x + a * STATES, moved + a * STATES, kept);
+    for (int i = 0; i < STATES; i++) moved[a * STATES + i] = kept[i];
+  }
+}
+
+/* One step of Heun's method. `kick` is the noise of each point over it. */
+static __attribute__((noinline)) void advance(const Setting *s, V h, const REAL *kick, const V *weights, const V *u,
+    V *context, V *x, V *y) {
+  const int size = s->point_count * STATES;
+  V dx[MOST_POINTS * STATES], ahead[MOST_POINTS * STATES], dx_ahead[MOST_POINTS * STATES];
+  V dy[LEADER_STATES + 1], y_ahead[LEADER_STATES + 1], dy_ahead[LEADER_STATES + 1];
+  rates(s->point_count, weights, x, y, u, context, dx, dy);
+  for (int i = 0; i < size; i++) ahead[i] = x[i] + h * dx[i] + (kick ? kick[i] : 0);
+  for (int i = 0; i < LEADER_STATES; i++) y_ahead[i] = y[i] + h * dy[i];
+  confine_all(s->point_count, x, ahead);
+  if (TIMED) context[CONTEXT - TIMED] += h;
+  rates(s->point_count, weights, ahead, y_ahead, u, context, dx_ahead, dy_ahead);
+  for (int i = 0; i < size; i++) ahead[i] = x[i] + h / 2 * (dx[i] + dx_ahead[i]) + (kick ? kick[i] : 0);
+  for (int i = 0; i < LEADER_STATES; i++) y[i] += h / 2 * (dy[i] + dy_ahead[i]);
+  confine_all(s->point_count, x, ahead);
+  memcpy(x, ahead, size * sizeof(V));
+}
+
+/* The observed vector w at a node, and the centroid. */
+static __attribute__((noinline)) void observe(const Setting *s, int node, const V *weights, const V *x, const V *y,
+    V *restrict w, V *restrict centroid) {
+  V means[FEATURES + 1] = {{0}}, values[FEATURES + 1];
+  for (int i = 0; i < DIMENSION; i++) centroid[i] = all(0);
+  for (int a = 0; a < s->point_count; a++) {
+    features(x + a * STATES, values);
+    for (int i = 0; i < FEATURES; i++) means[i] += weights[a] * values[i];
+    for (int i = 0; i < DIMENSION; i++) centroid[i] += weights[a] * x[a * STATES + i];
+  }
+  combine(means, y, w);
+  for (int i = 0; i < OBSERVED; i++) w[i] += s->offsets[node * OBSERVED + i];
+}
+
+/* The cost of the goals at the end of a step. The entries of the weights' root come sorted by row. */
+static V goal_cost(const Setting *s, int step, const V *w) {
+  const REAL *roots = s->roots + step * s->terms, *references = s->references + step * s->goals;
+  V cost = all(0), residual = all(0);
+  for (int i = 0; i < s->goals; i++) cost += s->prices[step * s->goals + i] * w[s->tracked[i]];
+  for (int i = 0; i < s->terms; i++) {
+    const int column = s->root_columns[i];
+    residual += roots[i] * (w[s->tracked[column]] - references[column]);
+    if (i + 1 == s->terms || s->root_rows[i + 1] != s->root_rows[i]) {
+      cost += residual * residual;
+      residual = all(0);
+    }
+  }
+  return cost;
+}
+
+static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict scores, V *restrict inputs) {
+  const V *options = manoeuvre + s->knots * CHANNELS;
+  const V dt = s->spans[0] * options[PACE], length = dt / (REAL)s->checks, h = length / (REAL)s->substeps;
+  V weights[MOST_POINTS], x[MOST_POINTS * STATES], y[LEADER_STATES + 1], context[CONTEXT + 1], centroid[DIMENSION];
+  V u[INPUTS], previous[INPUTS], before[OBSERVED + 1], after[OBSERVED + 1];
+  V cost = all(0), worst = all(0), broken = all(0), nearest = all(INFINITY);
+  const REAL *kick = s->noisy ? s->kicks : 0;
+  broadcast(s->weights, s->point_count, weights);
+  broadcast(s->points, s->point_count * STATES, x);
+  broadcast(s->leaders, LEADER_STATES, y);
+  broadcast(s->context, CONTEXT, context);
+  broadcast(s->previous, INPUTS, previous);
+  observe(s, 0, weights, x, y, before, centroid);
+  for (int step = 0; step < s->steps; step++) {
+    const V *knot = manoeuvre + s->knot[step] * CHANNELS, elapsed = step ? dt : all(s->spans[1]);
+    V wanted[CHANNELS], miss = all(0);
+    for (int i = 0; i < CHANNELS; i++) wanted[i] = knot[i] + s->blend[step] * (knot[CHANNELS + i] - knot[i]);
+    steer(wanted, options, centroid, y, previous, &elapsed, context, u);
+    for (int i = 0; i < INPUTS; i++) {
+      cost += s->effort[i] * u[i] * u[i] + s->smoothness[i] * (u[i] - previous[i]) * (u[i] - previous[i]);
+      inputs[step * INPUTS + i] = previous[i] = u[i];
+    }
+    for (int k = step * s->checks; k < (step + 1) * s->checks; k++) {
+      V data[DATA + 1], values[ROWS + 1];
+      for (int j = 0; j < s->substeps; j++) {
+        advance(s, h, kick, weights, u, context, x, y);
+        if (kick) kick += s->point_count * STATES;
+      }
+      observe(s, k + 1, weights, x, y, after, centroid);
+      broadcast(s->data + k * DATA, DATA, data);
+      rows(before, u, after, &length, data, values);
+      for (int i = 0; i < ROWS; i++) {
+        const V excess = greater(s->margins[k * ROWS + i] - values[i], all(0));
+        cost += s->soft[i] * excess * excess;
+        broken += s->hard[i] * excess;
+        worst = greater(worst, s->hard[i] * excess);
+      }
+      memcpy(before, after, sizeof before);
+    }
+    cost += goal_cost(s, step, before);
+    for (int i = 0; i < DIMENSION; i++) miss += (centroid[i] - options[VIA + i]) * (centroid[i] - options[VIA + i]);
+    nearest = lesser(nearest, miss);
+  }
+  scores[0] = cost;
+  scores[1] = worst + broken / (REAL)(s->steps * s->checks);
+  scores[2] = lanes_sqrt(nearest);
+}
+
+int lanes(void) { return LANES; }
+
+/* Roll out the samples from `first` to before `last`. Each has a row in `manoeuvres`, in `scores` and, unless that is
+   null, in `inputs`. `work` holds a manoeuvre and its inputs in vectors. */
+void roll_outs(const Setting *s, const REAL *manoeuvres, int first, int last, REAL *scores, REAL *inputs, V *work) {
+  const int size = s->knots * CHANNELS + VIA + DIMENSION, length = s->steps * INPUTS;
+#if defined(__SSE__)
+  /* The tails of Gaussian laws fall below the normal range, where some processors are a hundred times slower. */
+  const unsigned int mode = __builtin_ia32_stmxcsr(), flush_to_zero = 0x8040;
+  __builtin_ia32_ldmxcsr(mode | flush_to_zero);
+#endif
+  for (long begin = first; begin < last; begin += LANES) {
+    const int used = last - begin < LANES ? (int)(last - begin) : LANES;
+    V found[3];
+    for (int lane = 0; lane < LANES; lane++)
+      for (int i = 0; i < size; i++) work[i][lane] = manoeuvres[(begin + lane % used) * size + i];
+    roll_out(s, work, found, work + size);
+    for (int lane = 0; lane < used; lane++) {
+      for (int i = 0; i < 3; i++) scores[(begin + lane) * 3 + i] = found[i][lane];
+      for (int i = 0; inputs && i < length; i++) inputs[(begin + lane) * length + i] = work[size + i][lane];
+    }
+  }
+#if defined(__SSE__)
+  __builtin_ia32_ldmxcsr(mode);
+#endif
+}

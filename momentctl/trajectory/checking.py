@@ -1,0 +1,142 @@
+"""Judge inputs, or a feedback law, by what the agents do under them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.agents.response import AgentResponse
+from momentctl.core.checks import Array
+from momentctl.core.errors import InfeasibleError
+from momentctl.problem.constraint_set import TOLERANCE
+from momentctl.problem.goals import Reach
+from momentctl.problem.objective import Objective
+from momentctl.problem.signals import signal_scale
+from momentctl.solvers.transcription import Solution, Task, Transcription
+from momentctl.trajectory.feedback import Feedback
+from momentctl.trajectory.replay import SAMPLES, Player
+
+# A first solution counts as feasible within this many of the rows' tolerances, as the polish will mend the rest.
+_NEARLY = 10
+
+
+class Attempt(NamedTuple):
+    """Inputs `(N, inputs)`, each held for `dt`, with their replay.
+
+    Attributes:
+        actual: w of the agents at the nodes, `(K + 1, size)`.
+        rows: The constraints' rows at all the replay's times, `(T, q)`.
+        cost: The cost of the goals and the inputs. `total` adds those of soft rows and of time.
+        failure: The hard constraint that the replay breaks most, or else a required goal that it misses.
+        shortfall: By how much, in scales.
+        errors, error: As in `Plan`; zero until the replay is compared with a prediction.
+        rounds, optimal, feedback: As the `refinements`, `optimal` and `feedback` of `Plan`.
+    """
+
+    inputs: Array
+    dt: float
+    run: AgentResponse
+    actual: Array
+    rows: Array
+    cost: float
+    total: float
+    failure: InfeasibleError | None
+    shortfall: float
+    errors: dict[str, float]
+    error: float = 0.0
+    rounds: int = 0
+    optimal: bool = False
+    feedback: Feedback | None = None
+
+    def rank(self) -> tuple[float, float]:
+        """Return a key that puts feasible attempts first, by their cost, and then those that come nearest."""
+        return self.shortfall, self.total
+
+
+class Checker:
+    """Replays with `player`, and judges by `task` as the user stated it. The whole duration costs `time_cost`."""
+
+    def __init__(
+        self,
+        problem: Transcription,
+        objective: Objective,
+        task: Task,
+        time_cost: float,
+        player: Player,
+        tolerance: float,
+    ) -> None:
+        self.problem = problem
+        self.objective = objective
+        self.task = task
+        self.time_cost = time_cost
+        self.player = player
+        self.tolerance = tolerance
+        self._swarm = problem.model.swarm
+        self._conditions = problem.conditions
+
+    def replay(self, inputs: Array, dt: float, draw: int = 0, fine: bool = False) -> Attempt:
+        """Play `inputs` open loop. `draw` numbers the noise, and `fine` asks for a more exact integration."""
+        run = self.player.play(lambda step, *_: inputs[step], len(inputs), dt, draw, fine)
+        return self._judge(run, dt)
+
+    def carry(self, feedback: Feedback, draw: int = 0, fine: bool = False) -> Attempt:
+        """Play `feedback` on the agents, which turns it into inputs on the plan's grid."""
+        d = self._swarm.domain.dimension
+
+        def decide(step: int, agents: Array, leaders: Array, previous: Array) -> Array:
+            return feedback.input(step * feedback.dt, agents[:, :d].mean(axis=0), leaders, previous)
+
+        run = self.player.play(decide, self.problem.steps, feedback.dt, draw, fine)
+        return self._judge(run, feedback.dt)._replace(feedback=feedback)
+
+    def compare(self, attempt: Attempt, predicted: Array) -> Attempt:
+        """Return `attempt` with the errors of the prediction `predicted` `(K + 1, size)` of its w."""
+        errors: dict[str, float] = {}
+        worst = 0.0
+        for output in self._conditions.outputs:
+            entries = self._conditions.entries(output)
+            name = repr(output) if repr(output) not in errors else f"{output!r} {len(errors)}"
+            gaps = np.linalg.norm((predicted - attempt.actual)[:, entries], axis=1)
+            sizes = np.abs(attempt.actual[:, entries])
+            typical = np.maximum(sizes[gaps.argmax()], np.median(sizes, axis=0))
+            errors[name] = float(gaps.max())
+            worst = max(worst, errors[name] / signal_scale(output, self._swarm, typical))
+        return attempt._replace(errors=errors, error=worst)
+
+    def is_good(self, attempt: Attempt) -> bool:
+        """Return whether the replay is feasible, and agrees with its prediction."""
+        return attempt.failure is None and attempt.error <= self.tolerance
+
+    def predicted_shortfall(self, solution: Solution, nearly: bool = True) -> float:
+        """Return how far `solution` is from feasible on the model, in scales; zero if it is, or `nearly` is."""
+        end = np.array([solution.dt * len(solution.inputs)])
+        objective = self.objective
+        misses = [
+            np.linalg.norm(solution.observed[-1, self._conditions.entries(goal.output)] - target(end)[0]) / scale
+            for goal, target, scale in zip(
+                objective.goals, objective.references, objective.scales(self._swarm, end), strict=True
+            )
+            if goal.required and isinstance(goal, Reach)
+        ]
+        broken = self._conditions.broken(solution.rows)
+        worst = float(max([broken, *misses]))
+        if nearly:
+            return worst if worst > max(_NEARLY * TOLERANCE, self.tolerance) else 0.0
+        return worst if broken > TOLERANCE or max(misses, default=0) > self.tolerance else 0.0
+
+    def _judge(self, run: AgentResponse, dt: float) -> Attempt:
+        problem = self.problem
+        conditions = self._conditions
+        inputs = run.inputs[:, :-1:SAMPLES].T
+        observed = conditions.observe(run)
+        rows = conditions.on_agents(run, observed)
+        stride = SAMPLES // problem.checks
+        cost = self.task.cost(observed[SAMPLES::SAMPLES, problem.tracked], inputs)[0]
+        softly = float(np.sum(np.minimum(rows[stride::stride], 0) ** 2 @ conditions.soft)) / problem.checks
+        failure = conditions.worst(run.time, rows)
+        shortfall = 0.0 if failure is None else conditions.broken(rows)
+        for goal in self.objective.goals:
+            if goal.required and (amount := goal.shortfall(self._swarm, run, self.tolerance)):
+                failure = failure or InfeasibleError(repr(goal), float(run.time[-1]), amount)
+                shortfall += amount / signal_scale(goal.output, self._swarm, np.array([amount]))
+        total = cost + softly + self.time_cost * dt / self.task.dt
+        return Attempt(inputs, dt, run, observed[::stride], rows, cost, total, failure, shortfall, {})

@@ -6,6 +6,7 @@ from momentctl.analysis import Scenario, error_bound, estimate_error, monte_carl
 from momentctl.core.errors import AccuracyWarning, CompilerWarning, InfeasibleError, InputError, SolverError
 from momentctl.core.parameters import Curve, Input, Parameter, Time
 from momentctl.core.regions import Ball, Box, Polygon, Region
+from momentctl.estimation import KalmanFilter
 from momentctl.fit import LogNormLimits, Projection, Quadrature, reduce
 from momentctl.kernels import (
     Centroid,
@@ -61,6 +62,7 @@ __all__ = [
     "InfeasibleError",
     "Input",
     "InputError",
+    "KalmanFilter",
     "Kernels",
     "LeaderPositions",
     "Leaders",

@@ -123,6 +123,7 @@ class Observer:
 
     def __init__(self, problem: Transcription, sensor: Sensor, offset_gain: float) -> None:
         model = problem.model
+        model.compile_reduction()
         self._sensor = sensor
         self._gain = offset_gain
         self._patience = problem.steps
@@ -190,7 +191,7 @@ class Observer:
         return estimate
 
     def _population(self, model: MomentModel, time: float, reading: Reading, past: Past | None) -> Population:
-        parameters = np.zeros(0)
+        parameters = model.swarm.externals.vector
         if reading.agents is not None:
             reduced = model.close(reading.agents, None, reading.weights, project=True)
             return Population(reduced, parameters, reading.strays, reading.weights, reading.outside > 0)
@@ -216,7 +217,7 @@ class _OutputOfAgents:
     """Evaluates `output` on the agents themselves, for the `entries` of w."""
 
     def __init__(self, output: Output, model: MomentModel, entries: Array) -> None:
-        box = model.swarm.domain
+        box = model.swarm.states
         self.entries = entries
         self.spanned = model.kernels.span_error(output) <= SPAN_TOLERANCE
         self._output = output

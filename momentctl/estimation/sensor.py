@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.core.checks import Array, as_points, as_weights
+from momentctl.core.checks import Array, as_array, as_weights
 from momentctl.core.errors import InputError
 from momentctl.models.model import MomentModel
 
@@ -35,8 +35,8 @@ class Reading(NamedTuple):
     Attributes:
         leaders: The whole states to control from, `(count, states)`.
         leaders_read: The same as they were read, believed or not.
-        agents: `(N, states)`, moved onto the edge of the states' box if they were outside it.
-        strays: The same, but left outside as far as other agents confirm it. It is `agents` if none is outside.
+        agents: `(N, states)`, moved onto the edge of the states' box or of a wall if they were beyond it.
+        strays: The agents as read, but no farther outside the box than others confirm.
         weights: `(N,)`, summing to 1, or `None` for equal ones.
         moments: Those of the orthonormal kernels, `(M,)`.
         outside: How many agents were outside the box.
@@ -64,7 +64,7 @@ class Sensor:
         self._model = model
         self._dt = dt
         self._slack = slack
-        self._box = model.swarm.domain
+        self._box = model.swarm.states
 
     def read(self, measurement: Measurement, expected: Array | None, strict: bool) -> Reading:
         """Return the reading, given the state `expected` of the model, or `None` at the start of a run.
@@ -87,7 +87,7 @@ class Sensor:
     def _leaders(self, leaders: Any, expected: Array | None, strict: bool, optional: bool) -> Reading:
         team = self._model.swarm.team
         if expected is None:
-            states = team.as_states(leaders)
+            states = self._model.swarm.as_leaders(leaders) if strict else team.as_states(leaders)
             if strict and team.count:
                 self._model.domain.inside("leaders", states[:, : team.dimension])
             return Reading(states, states)
@@ -119,26 +119,32 @@ class Sensor:
         return wild if wild.any() else None
 
     def _agents(self, reading: Reading, agents: Any, weights: Any, strict: bool) -> Reading:
+        swarm = self._model.swarm
         box = self._box
         if np.ma.is_masked(agents) or np.ma.is_masked(weights):
             agents, weights = _unmasked(agents, weights)
             if len(agents) == 0:
                 return reading
         # Finite extremes prove every entry finite, so an ordinary array needs no other pass over it.
-        plain = type(agents) is np.ndarray and agents.dtype == float and agents.shape[1:] == (box.dimension,)
-        points = agents if plain and len(agents) else as_points("agents", agents, box.dimension)
+        plain = type(agents) is np.ndarray and agents.dtype == float
+        points = agents if plain else as_array("agents", agents)
+        if points.shape[1:] != (box.dimension,) or len(points) == 0:
+            swarm.as_agents(points)
         extremes = _extremes(points)
         if not np.isfinite(extremes).all():
-            as_points("agents", points, box.dimension)
+            as_array("agents", points)
         shares = None if weights is None else as_weights(weights, len(points))
         points = box.wrap(points)
-        if (((extremes >= box.lower) & (extremes <= box.upper)) | box.periodic).all():
-            return reading._replace(agents=points, strays=points, weights=shares)
-        inside = np.clip(points, box.lower, box.upper)
-        if strict:
-            box.inside("agents", np.where(np.abs(points - inside) <= self._slack, inside, points))
-        outside = int(np.count_nonzero(box.excess(points)))
-        return reading._replace(agents=inside, strays=self._confirmed(points, inside), weights=shares, outside=outside)
+        inside = strays = points
+        outside = 0
+        if not (((extremes >= box.lower) & (extremes <= box.upper)) | box.periodic).all():
+            inside = np.clip(points, box.lower, box.upper)
+            strays = self._confirmed(points, inside)
+            outside = int(np.count_nonzero(box.excess(points)))
+        inside = swarm.expelled(inside)
+        if strict and inside is not points:
+            swarm.as_agents(np.where(np.abs(points - inside) <= self._slack, inside, points))
+        return reading._replace(agents=inside, strays=strays, weights=shares, outside=outside)
 
     def _confirmed(self, points: Array, inside: Array) -> Array:
         """Return `points`, with none farther out of the box than the second farthest that is plausible.

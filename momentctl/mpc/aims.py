@@ -20,11 +20,14 @@ class Aims(Immutable):
 
     Attributes:
         following: The plans among its references.
+        prices: The linear cost of each signal at each step, `(N, r)`, or zero.
     """
 
     def __init__(self, swarm: Swarm, objective: Objective, steps: int, dt: float, time: float) -> None:
         self.objective = objective
         self.following = Following(objective, swarm)
+        prices = objective.prices(steps)
+        self.prices = prices if prices.any() else 0.0
         self._swarm = swarm
         self._dt = dt
         self._ends = dt * np.arange(1, steps + 1)
@@ -57,24 +60,18 @@ class Aims(Immutable):
         return guess
 
     def updated(
-        self, goal: Goal | int, reference: Any, weight: ArrayLike | None, effort: ArrayLike | None, time: float
+        self, goal: Any, reference: Any, weight: ArrayLike | None, effort: ArrayLike | None, time: float
     ) -> "Aims":
         """Return these aims with whichever of `goal`'s `reference` and `weight`, and the `effort`, are given."""
-        goals = list(self.objective.goals)
-        index = _index_of(goal, goals)
-        old = goals[index]
-        goals[index] = type(old)(
-            old.output, old.reference if reference is None else reference, old.weight if weight is None else weight
-        )
-        effort = self.objective.effort if effort is None else effort
-        objective = Objective(self._swarm, goals, effort, self.objective.smoothness)
+        objective = self.objective.changed(_index_of(goal, self.objective.goals), reference, weight, effort)
         return Aims(self._swarm, objective, len(self._ends), self._dt, time)
 
 
-def _index_of(goal: Goal | int, goals: Sequence[Goal]) -> int:
+def _index_of(goal: Any, goals: Sequence[Goal]) -> int:
     """Return where `goal` stands. An update replaces a goal, so the user's own is known by its kind and output."""
     output = getattr(goal, "output", None)
-    found = [k for k, own in enumerate(goals) if k == goal or (own.output is output and type(own) is type(goal))]
+    alike = [k for k, own in enumerate(goals) if own.output is output and type(own) is type(goal)]
+    found = [k for k, own in enumerate(goals) if own is goal or k == goal] or alike
     if len(found) != 1:
         raise InputError(f"goal must name one of {list(goals)}, got {goal!r}. Pass its index.")
     return found[0]

@@ -77,7 +77,7 @@ class _Block:
     def _measurement(self, measured: Array) -> Measurement:
         model = self._model
         count = model.swarm.team.count
-        size = model.kernels.size if self._agents is None else self._agents * model.swarm.domain.dimension
+        size = model.kernels.size if self._agents is None else self._agents * model.swarm.states.dimension
         population = measured[:size]
         leaders = measured[size:].reshape(count, -1) if count else None
         if self._agents is not None:
@@ -98,7 +98,7 @@ def to_control(
         population = model.kernels.names
     else:
         agents = as_count("agents", agents)
-        population = entry_names("agent", (agents, model.swarm.domain.dimension))
+        population = entry_names("agent", (agents, model.swarm.states.dimension))
     block = _Block(decide, model, agents)
     return control.NonlinearIOSystem(
         block.update,

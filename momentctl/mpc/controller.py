@@ -1,9 +1,10 @@
 """The receding-horizon controller."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.core.checks import as_array, as_choice, as_count, as_instance, as_number, as_positive, as_vector
@@ -99,8 +100,9 @@ class MPC:
         if not callable(clock):
             raise InputError(f"clock must be a function that gives seconds, got {clock!r}. Pass time.perf_counter.")
         goals = [part for goal in as_list(goals) for part in (goal.goals() if hasattr(goal, "goals") else [goal])]
-        objective = Objective(model.swarm, goals, effort, smoothness)
-        self._problem = Transcription(model, [goal.output for goal in goals], as_list(constraints), horizon)
+        constraints = as_list(constraints)
+        objective = Objective(model.swarm, goals, effort, smoothness, constraints)
+        self._problem = Transcription(model, objective.signals, constraints, horizon)
         aims = Aims(model.swarm, objective, horizon, self.dt, time=self.dt)
         self._wishes = Wishes(model, aims, self._problem.conditions)
         self._memory: Memory | None = None
@@ -152,15 +154,48 @@ class MPC:
 
     def update(
         self,
-        goal: Goal | int = 0,
+        goal: Goal | Constraint | int = 0,
         *,
         reference: Any = None,
         weight: ArrayLike | None = None,
         effort: ArrayLike | None = None,
+        path: Callable[[float], ArrayLike] | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        """Change the `reference` or the `weight` of `goal` (a goal or its index), or the `effort`, at no cost."""
-        time = self.dt if self._memory is None else self._memory.time
-        self._wishes = self._wishes._replace(aims=self._wishes.aims.updated(goal, reference, weight, effort, time))
+        """Change what is given, from the next step on. Nothing is traced or compiled again.
+
+        If one change is refused, none is made.
+
+        Args:
+            goal: The goal or the constraint to change, or its index.
+            reference, weight: For a goal.
+            effort: As in the constructor.
+            path: For an `Avoid`.
+            lower, upper: For a `Limit`.
+            parameters: Name → value. A filter's estimate of such a parameter starts again from that value.
+        """
+        model, aims, conditions = self._wishes
+        memory = self._memory
+        time = self.dt if memory is None else memory.time
+        if reference is not None or weight is not None:
+            aims = aims.updated(goal, reference, weight, effort, time)
+        elif effort is not None:
+            aims = aims.updated(0, None, None, effort, time)
+        given = {"path": path, "lower": lower, "upper": upper}
+        if changes := {name: value for name, value in given.items() if value is not None}:
+            conditions = conditions.replace(goal, **changes)  # type: ignore[arg-type]
+            # This checks the new path or limits now, rather than in the next step.
+            conditions.data(np.array([time, time]))
+        if parameters is not None:
+            model = model.replace(parameters=parameters)
+            conditions = conditions.for_swarm(model.swarm)
+            if memory is not None:
+                estimate = self._decide.observer.with_parameters(memory.estimate, model, list(parameters))
+                memory = memory._replace(estimate=estimate)
+        self._wishes = Wishes(model, aims, conditions)
+        self._memory = memory
 
     def step(
         self,
@@ -195,7 +230,6 @@ class MPC:
         """
         return block.to_control(self._try, self.model, self.dt, agents, leader_states, name)
 
-    @interruptible()
     def _try(
         self, memory: Memory | None, t: float, measurement: Measurement, applied: ArrayLike | None = None
     ) -> tuple[Step, Memory]:

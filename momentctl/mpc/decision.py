@@ -106,6 +106,7 @@ class Decider:
                 forecasts = (*forecasts, forecast)[-settings.delay - 1 :]
                 failure = self._broken_now(wishes.conditions, t, estimate)
                 status = "violated" if failure else "solved"
+        population = estimate.population
         current = status != "fallback"
         step = Step(
             time=t,
@@ -114,12 +115,14 @@ class Decider:
             failure=f"{failure} {estimate.fault}".strip(),
             prediction=prediction,
             outside=estimate.outside,
-            mismatch=estimate.population.reduced.mismatch,
+            mismatch=population.reduced.mismatch,
             restarted=restarted,
             timed_out=current and solution.timed_out,
             lost=estimate.lost,
             state=estimate.state.copy(),
-            uncertainty=estimate.population.uncertainty,
+            parameters=wishes.model.swarm.externals.unpack(population.parameters.copy()),
+            uncertainty=population.uncertainty,
+            particles=None if population.belief is None else np.array(population.agents),
             seconds=settings.clock() - began,
         )
         return step, Memory(t, estimate, (*sent[1:], decided), solution, prediction, current, forecasts, explored)
@@ -130,7 +133,7 @@ class Decider:
         if last is not None and t > last.time:
             return (last.sent if applied is None else (applied, *last.sent[1:])), t - last.time
         if applied is None:
-            return (np.zeros(self._problem.model.input_size),) * (settings.delay + 1), settings.dt
+            return (np.clip(0.0, *self._problem.input_bounds),) * (settings.delay + 1), settings.dt
         # No time has passed under a repeated stamp. A clock that was set back says nothing, and counts as one step.
         repeated = last is not None and t == last.time
         return (applied,) * (settings.delay + 1), 0.0 if repeated else settings.dt
@@ -165,6 +168,7 @@ class Decider:
             offsets=offsets,
             margins=self._margins,
             data=wishes.conditions.data(start + self._nodes),
+            prices=wishes.aims.prices,
             elapsed=elapsed,
         )
 
@@ -191,6 +195,6 @@ class Decider:
         if agents is not None and estimate.population.weights is None:
             domain = self._problem.model.domain
             for constraint in conditions.constraints:
-                if not constraint.soft and -(clearance := constraint.clearance(agents, domain)) > TOLERANCE:
+                if not constraint.soft and -(clearance := constraint.clearance(agents, domain, t)) > TOLERANCE:
                     return f"{constraint!r} for the followers is already broken, by {-clearance:.3g}."
         return ""

@@ -1,19 +1,26 @@
 """Close the loop on the simulated agents."""
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.agents.drive import Drive
 from momentctl.agents.response import AgentResponse
-from momentctl.agents.simulation import simulate_agents
 from momentctl.agents.swarm import Swarm
-from momentctl.core.checks import as_count, as_instance, as_positive, check_memory
+from momentctl.core.checks import Array, as_count, as_instance, as_positive, check_memory
 from momentctl.core.errors import InputError
 from momentctl.core.progress import progress
 from momentctl.mpc.controller import MPC
-from momentctl.mpc.run import Run, record
+from momentctl.mpc.recording import Recorder
+from momentctl.mpc.run import Run
+
+# A duration that is a whole number of steps, but for rounding, gets no further one.
+_ROUNDING = 1e-9
+# The integrator's stages take as much memory as this many samples of the agents.
+_WORKING_COPIES = 12
+# What a run keeps of one step is at most this many model states for each step of the horizon.
+_KEPT_STATES = 3
 
 
 def closed_loop(
@@ -27,55 +34,116 @@ def closed_loop(
     seen: int | Callable[[float], int] | None = None,
     seed: int = 0,
     tolerance: float = 1e-5,
+    delay: int | None = None,
+    lost: float | Callable[[float], bool] = 0.0,
 ) -> Run:
     """Run `mpc`, started afresh, against every agent of `swarm`, which may differ from the model's swarm.
 
     Args:
-        agents, leaders: Where they start, `(N, d)` and `(count, states)` or `(count, d)`.
+        agents: Where they start, `(N, states)`.
+        leaders: Likewise, `(count, states)` or `(count, d)`.
         duration: The run covers this in whole steps, from t = 0.
-        measurement_noise: The standard deviation of the error in each coordinate of each agent seen.
+        measurement_noise: The standard deviation of the error in each position and velocity of each agent seen.
         seen: How many agents, drawn anew, the controller sees at each step: a number or a function of time.
         seed: Fixes the measurements and the swarm's own noise.
         tolerance: That of `Swarm.simulate`.
+        delay: The samples before an input acts on the plant; by default as many as the controller allows for.
+        lost: The probability that a measurement of the agents is lost, or a function of time that says whether
+            it is. The first always arrives. The controller needs an estimator.
+
+    Example:
+        >>> import numpy as np
+        >>> import momentctl as mc
+        >>> line = mc.Box(-2, 2)
+        >>> swarm = mc.Swarm(line, input_matrix=1, max_input=1)
+        >>> mpc = mc.MPC(mc.reduce(swarm, mc.Legendre(line, 2)), [mc.Track(mc.Centroid(), 1)], horizon=5, dt=0.2)
+        >>> run = mc.closed_loop(swarm, mpc, agents=np.array([[-0.1], [0.1]]), duration=2)
+        >>> run.agents[:, 0, -1].round(2)
+        array([0.9, 1.1])
     """
-    _check_match(
-        as_instance("swarm", swarm, Swarm, "the Swarm to steer"), as_instance("mpc", mpc, MPC, "an MPC").model.swarm
-    )
-    box, x, y = swarm.domain, swarm.domain.inside("agents", agents), swarm.team.as_states(leaders)
-    mpc.model.domain.inside("agents", x)
-    count = int(np.ceil(as_positive("duration", duration) / mpc.dt - 1e-9))
-    noise, tolerance = (
-        as_positive("measurement_noise", measurement_noise, zero=True),
-        as_positive("tolerance", tolerance),
-    )
-    kept = (mpc.model.state_size + mpc.model.input_size) * 3 * mpc.horizon
-    check_memory(f"{len(x)} agents over {count} steps", (x.size + kept) * (count + 12.0), "Shorten the run.")
-    plant, sensor = np.random.default_rng(as_count("seed", seed, least=0)).spawn(2)
-    time, steps = mpc.dt * np.arange(count + 1), []
-    history, leader_history = np.empty((*x.shape, count + 1)), np.empty((*y.shape, count + 1))
-    history[..., 0], leader_history[..., 0] = box.wrap(x), y
+    as_instance("swarm", swarm, Swarm, "the Swarm to steer")
+    model = as_instance("mpc", mpc, MPC, "an MPC").model
+    _check_match(swarm, model.swarm)
+    states = model.swarm.as_agents(swarm.as_agents(agents))
+    leader_states = swarm.as_leaders(leaders)
+    count = int(np.ceil(as_positive("duration", duration) / mpc.dt - _ROUNDING))
+    tolerance = as_positive("tolerance", tolerance)
+    delay = mpc.delay if delay is None else as_count("delay", delay, least=0)
+    each_step = states.size + _KEPT_STATES * mpc.horizon * (model.state_size + model.input_size)
+    check_memory(f"{len(states)} agents over {count} steps", each_step * (count + _WORKING_COPIES), "Shorten the run.")
+    plant_rng, sensor_rng, link_rng = np.random.default_rng(as_count("seed", seed, least=0)).spawn(3)
+    camera = _Camera(model.swarm, seen, measurement_noise, lost, sensor_rng, link_rng)
+
+    time = mpc.dt * np.arange(count + 1)
+    history = np.empty((*states.shape, count + 1))
+    leader_history = np.empty((*leader_states.shape, count + 1))
+    inputs = np.empty((swarm.input_size, count + 1))
+    history[..., 0] = swarm.states.wrap(states)
+    leader_history[..., 0] = leader_states
+    under_way = deque([np.clip(0.0, *swarm.input_bounds)] * min(delay, count))
+    recorder = Recorder(mpc)
     mpc.reset()
     with progress("Closed loop", count) as bar:
-        for k, t in enumerate(time[:-1]):
-            size = len(x) if seen is None else as_count("seen", seen(t) if callable(seen) else seen)
-            measured = x if size >= len(x) else x[sensor.choice(len(x), size, replace=False)]
-            if noise:
-                measured = measured + sensor.normal(0, noise, measured.shape)
-            if k == 0:
-                measured = np.clip(box.wrap(measured), mpc.model.domain.lower, mpc.model.domain.upper)
-            steps.append(mpc.step(t, agents=measured, leaders=y))
-            moved = simulate_agents(swarm, time[k : k + 2], x, Drive(swarm, t, y, steps[-1].input), plant, tolerance)
-            x, y = moved.agents[..., -1], moved.leader_states[..., -1]
-            history[..., k + 1], leader_history[..., k + 1] = x, y
+        for k in range(count):
+            step = mpc.step(time[k], agents=camera(time[k], states), leaders=leader_states)
+            recorder.add(step)
+            under_way.append(step.input)
+            inputs[:, k] = acting = under_way.popleft()
+            moved = swarm.advance(time[k : k + 2], states, leader_states, acting, plant_rng, tolerance=tolerance)
+            history[..., k + 1] = states = moved.agents[..., -1]
+            leader_history[..., k + 1] = leader_states = moved.leader_states[..., -1]
             bar.update()
-    inputs = np.column_stack([step.input for step in (*steps, steps[-1])])
-    return record(mpc, AgentResponse(box, time, history, leader_history, inputs, moved.summation), steps)
+    inputs[:, -1] = inputs[:, -2]
+    return recorder.run(swarm, AgentResponse.of(swarm, time, history, leader_history, inputs, moved.summation))
+
+
+class _Camera:
+    """The simulated sensor of a controller whose model is of `modelled`. The rest is as in `closed_loop`."""
+
+    def __init__(
+        self,
+        modelled: Swarm,
+        seen: int | Callable[[float], int] | None,
+        noise: float,
+        lost: float | Callable[[float], bool],
+        rng: np.random.Generator,
+        link_rng: np.random.Generator,
+    ) -> None:
+        self._modelled = modelled
+        self._seen = seen
+        self._noise = as_positive("measurement_noise", noise, zero=True)
+        self._lost = lost if callable(lost) else as_positive("lost", lost, zero=True)
+        if not callable(self._lost) and self._lost > 1:
+            raise InputError(f"lost must be a probability or a function of time, got {lost}. Pass a share, as 0.2.")
+        self._rng = rng
+        # Losses have a stream of their own, so that the samples of a run are the same with and without them.
+        self._link_rng = link_rng
+
+    def __call__(self, time: float, states: Array) -> Array | None:
+        """Return what is seen at `time` of the agents `states`, or `None` if that is lost."""
+        size = len(states)
+        if self._seen is not None:
+            size = as_count("seen", self._seen(time) if callable(self._seen) else self._seen)
+        seen = states if size >= len(states) else states[self._rng.choice(len(states), size, replace=False)]
+        if self._noise:
+            moving = self._modelled.moving_states
+            seen = seen.copy()
+            seen[:, :moving] += self._rng.normal(0, self._noise, (len(seen), moving))
+        if time == 0:
+            # A controller refuses to start with agents where none can be, and noise must not cause that.
+            box = self._modelled.states
+            return self._modelled.expelled(np.clip(box.wrap(seen), box.lower, box.upper))
+        is_lost = self._lost(time) if callable(self._lost) else self._link_rng.random() < self._lost
+        return None if is_lost else seen
 
 
 def _check_match(plant: Swarm, modelled: Swarm) -> None:
-    sizes = [(s.domain.dimension, s.team.count, s.team.states, s.input_size) for s in (plant, modelled)]
-    if sizes[0] != sizes[1]:
+    found, wanted = (
+        (each.domain.dimension, each.states.dimension, each.team.count, each.team.states, each.input_size)
+        for each in (plant, modelled)
+    )
+    if found != wanted:
         raise InputError(
-            f"swarm must have the model's dimension, leaders, leader states and inputs {sizes[1]}, got {sizes[0]}. "
-            "Its laws may differ, but not its sizes."
+            f"swarm must have the model's dimension, states, leaders, leader states and inputs {wanted}, got {found}. "
+            "Its laws, parameters and walls may differ, but not its sizes."
         )

@@ -1,32 +1,37 @@
 """The result of a closed loop."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from momentctl.agents.response import AgentResponse
-from momentctl.core.checks import Array
-from momentctl.core.domains import Region
+from momentctl.core.checks import Array, as_number
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
-from momentctl.kernels.outputs import Centroid, Output
-from momentctl.mpc.controller import MPC
-from momentctl.mpc.step import STATUSES, Step
+from momentctl.core.regions import Region
+from momentctl.kernels.outputs import Output
+from momentctl.mpc.histories import Components, Estimates
+from momentctl.mpc.step import STATUSES
 from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
-from momentctl.problem.avoidance import obstacles
-from momentctl.problem.objective import trace_goals
-from momentctl.storage.container import Record, text_array, write_archive
+from momentctl.storage.container import Record, listed, text_array, write_archive
 from momentctl.storage.histories import history_tree, read_aims, read_response
+from momentctl.storage.outputs import read_region, region_tree
 from momentctl.tables.signals import Signals, result_signals
+
+# Sample times are multiples of dt, which rounding may leave this far short of the time that the user means.
+_ROUNDING = 1e-9
+# The width of the figure of estimates, and the height of each of its panels, in inches.
+_PANEL_SIZE = (7.0, 1.9)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Run(AgentResponse):
-    """The agents under a controller, over S steps and T = S + 1 times. The last of `inputs` is a repeat.
+    """The agents under a controller, over S steps and T = S + 1 times.
+
+    `inputs` are those that acted, so under a delay they lag the controller's. The last of them is a repeat.
 
     Attributes:
         traces: For each goal, its `name`, its output on the agents (`values`) and its `reference`.
@@ -35,6 +40,15 @@ class Run(AgentResponse):
         step_times: The seconds that each step took, `(S,)`.
         predicted_leaders: The leaders' positions over each step's horizon, `(count, d, H, S)`.
         predicted_centroid: The centroid over each step's horizon, `(d, H, S)`, if a goal or constraint used it.
+        obstacle_shifts: How far each obstacle had moved, `(d, T)`; empty if none did.
+        pens: The regions that the agents were to be gathered in.
+        input_bounds: The lower and the upper bound of each input, `(2, inputs)`.
+        input_names: A name for each input.
+        lost: The steps, counted from 0, that had no measurement of the population.
+        timed_out: The steps that the deadline cut short.
+        estimates: What a `KalmanFilter` made of the centroid, the covariance and the parameters.
+        components: The nodes or Gaussians that each step started from, if the closure has any.
+        remarks: Sentences on goals that were missed, and the limits that were binding then.
     """
 
     traces: tuple[Trace, ...]
@@ -43,31 +57,55 @@ class Run(AgentResponse):
     step_times: Array
     predicted_leaders: Array
     predicted_centroid: Array | None
+    obstacle_shifts: tuple[Array, ...] = ()
+    pens: tuple[Region, ...] = ()
+    input_bounds: Array | None = None
+    input_names: tuple[str, ...] = ()
+    lost: tuple[int, ...] = ()
+    timed_out: tuple[int, ...] = ()
+    estimates: Estimates | None = None
+    components: Components | None = None
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Name → the estimate at each step, `(..., S)`, for the parameters that a filter estimated."""
+        return {} if self.estimates is None else {name: each.values for name, each in self.estimates.parameters.items()}
 
     def rms(self, goal: int = 0, *, after: float = 0.0, relative: bool = False) -> float:
         """Return the root mean square of ‖output − reference‖ of the goal of that index, from t = `after` on.
 
         With `relative`, each error is divided by the norm of its reference.
         """
-        late = self.time >= after - 1e-9
+        late = self.time >= as_number("after", after) - _ROUNDING
         if goal not in range(len(self.traces)) or not late.any():
             raise InputError(
                 f"goal must be below {len(self.traces)} and after at most {self.time[-1]:g}, got {goal} and "
                 f"{after}. Lower them."
             )
-        _, values, reference = self.traces[goal]
-        errors, sizes = (
-            np.sum(v.reshape(-1, len(late))[:, late] ** 2, axis=0) for v in (values - reference, reference)
-        )
-        if relative and not sizes.all():
-            raise InputError("relative needs a reference that is never zero, got one that is. Leave it out.")
-        return float(np.sqrt(np.mean(errors / sizes if relative else errors)))
+        trace = self.traces[goal]
+        reference = trace.reference.reshape(-1, len(late))[:, late]
+        squares = np.sum((trace.values.reshape(-1, len(late))[:, late] - reference) ** 2, axis=0)
+        if relative:
+            if not reference.any(axis=0).all():
+                raise InputError("relative needs a reference that is never zero, got one that is. Leave it out.")
+            squares /= np.sum(reference**2, axis=0)
+        return float(np.sqrt(squares.mean()))
 
     def save(self, path: PathLike) -> None:
         """Write the run to the .npz file `path`, for `load` to open."""
-        own = {name: getattr(self, name) for name in ("step_times", "predicted_leaders", "predicted_centroid")}
-        shared = history_tree(self, self.traces, self.obstacles)
-        write_archive(path, "run", {**shared, **own, "status": text_array(self.status)})
+        arrays = ("step_times", "predicted_leaders", "predicted_centroid", "input_bounds")
+        tree = {
+            **history_tree(self, self.traces, self.obstacles),
+            **{name: getattr(self, name) for name in arrays},
+            **{name: text_array(getattr(self, name)) for name in ("status", "input_names", "remarks")},
+            **{name: np.array(getattr(self, name), dtype=int) for name in ("lost", "timed_out")},
+            "obstacle_shifts": listed([{"shift": shift} for shift in self.obstacle_shifts]),
+            "pens": listed([region_tree(pen) for pen in self.pens]),
+            "estimates": None if self.estimates is None else self.estimates.record(),
+            "components": None if self.components is None else self.components.record(),
+        }
+        write_archive(path, "run", tree)
 
     @classmethod
     def from_record(cls, record: Record) -> "Run":
@@ -75,21 +113,27 @@ class Run(AgentResponse):
         response = read_response(record)
         d = response.domain.dimension
         steps = len(response.time) - 1
+        aims = read_aims(record, response.domain, steps + 1)
         status = tuple(record.array("status", (steps,), "U").tolist())
         if not set(STATUSES).issuperset(status):
             raise record.fault("status", "hold 'solved', 'violated' or 'fallback'")
         leaders = record.floats("predicted_leaders", len(response.leaders), d, None, steps)
-        centroid = None
-        if "predicted_centroid" in record:
-            centroid = record.floats("predicted_centroid", d, leaders.shape[2], steps)
-        return cls(
-            **vars(response),
-            **read_aims(record, response.domain, steps + 1),
-            status=status,
-            step_times=record.floats("step_times", steps),
-            predicted_leaders=leaders,
-            predicted_centroid=centroid,
-        )
+        # Files of the first release have only the first of these entries.
+        optional = {
+            "predicted_centroid": lambda name: record.floats(name, d, leaders.shape[2], steps),
+            "obstacle_shifts": lambda name: _read_shifts(record, name, aims["obstacles"], steps + 1),
+            "pens": lambda name: tuple(read_region(item, response.domain) for item in record.items(name)),
+            "input_bounds": lambda name: record.floats(name, 2, len(response.inputs), finite=False),
+            "input_names": lambda name: tuple(record.array(name, (None,), "U").tolist()),
+            "remarks": lambda name: tuple(record.array(name, (None,), "U").tolist()),
+            "lost": lambda name: _read_steps(record, name, steps),
+            "timed_out": lambda name: _read_steps(record, name, steps),
+            "estimates": lambda name: Estimates.from_record(record[name], steps),
+            "components": lambda name: Components.from_record(record[name], d, steps),
+        }
+        own = {"predicted_centroid": None} | {name: read(name) for name, read in optional.items() if name in record}
+        step_times = record.floats("step_times", steps)
+        return cls(**vars(response), **aims, **own, status=status, step_times=step_times, predicted_leaders=leaders)
 
     def animate(
         self,
@@ -101,54 +145,74 @@ class Run(AgentResponse):
         width: int = 560,
     ) -> Animation:
         """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given."""
-        movie = Movie(self.domain, self.time, self.agents, self.leaders, self.traces, self.obstacles, self._ahead)
+        solids = (*self.walls, *self.obstacles)
+        movie = Movie(self.domain, self.time, self.positions, self.leaders, self.traces, solids, self._ahead)
         return animate(movie, path, axes, frames, fps, width)
 
+    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
+        """Draw the scene, each goal against its reference, and the inputs. Return the array of axes."""
+        solids = (*self.walls, *self.obstacles)
+        return plot_overview(
+            ax, self.domain, self.time, self.positions, self.leaders, self.traces, self.inputs, solids, axes
+        )
+
+    def plot_estimates(self) -> Any:
+        """Draw the filter's estimates with their error bands beside the plant's values. Return the array of axes."""
+        if self.estimates is None:
+            raise InputError("plot_estimates needs a run with a filter, got none. Pass MPC(estimator=KalmanFilter()).")
+        import matplotlib.pyplot as plt
+
+        shown = (self.estimates.centroid, self.estimates.covariance, *self.estimates.parameters.values())
+        size = (_PANEL_SIZE[0], _PANEL_SIZE[1] * len(shown))
+        _, panels = plt.subplots(len(shown), sharex=True, figsize=size, layout="constrained")
+        for panel, estimated in zip(panels, shown, strict=True):
+            estimated.plot(panel, self.time[:-1])
+            panel.label_outer()
+        panels[0].legend(ncols=3, frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1))
+        return panels
+
     def _ahead(self, k: int) -> tuple[Array, Array | None]:
-        step, centroid = min(k, len(self.status) - 1), self.predicted_centroid
-        return self.predicted_leaders[..., step], None if centroid is None else centroid[..., step]
+        """Return the leaders' paths and the centroid's as they were predicted at the time of index `k`."""
+        step = min(k, len(self.status) - 1)
+        centroid = None if self.predicted_centroid is None else self.predicted_centroid[..., step]
+        return self.predicted_leaders[..., step], centroid
 
     def _signals(self, outputs: tuple[Output, ...]) -> Signals:
         return result_signals(self, outputs, traces=self.traces)
 
-    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
-        """Draw the scene, each goal against its reference, and the inputs. Return the array of axes."""
-        return plot_overview(
-            ax, self.domain, self.time, self.agents, self.leaders, self.traces, self.inputs, self.obstacles, axes
-        )
-
     def __repr__(self) -> str:
         half = self.time[-1] / 2
+        milliseconds = 1e3 * self.step_times
         lines = [
-            f"Run({len(self.agents)} agents, {len(self.leaders)} leaders, {len(self.status)} steps to "
-            f"t = {self.time[-1]:g})"
-        ]
-        lines += [
-            f"  {trace.name}: RMS error {self.rms(k, after=half):.3g} in the second half"
+            f"{trace.name}: RMS error {self.rms(k, after=half):.3g} in the second half"
             for k, trace in enumerate(self.traces)
         ]
-        lines.append(
-            f"  step time: median {1e3 * np.median(self.step_times):.3g} ms, worst {1e3 * self.step_times.max():.3g} ms"
-        )
-        if failed := self.status.count("fallback"):
-            lines.append(f"  {failed} steps FAILED and fell back on an earlier plan")
-        if violated := self.status.count("violated"):
-            lines.append(f"  at {violated} steps the agents BROKE a hard constraint")
-        if self.outside.any():
-            lines.append(f"  up to {self.outside.max():.1%} of the agents were outside the domain")
-        return "\n".join(lines)
+        lines += self.remarks
+        if self.estimates is not None:
+            lines += [f"estimate of {each!r}" for each in self.estimates.parameters.values()]
+        lines.append(f"step time: median {np.median(milliseconds):.3g} ms, worst {milliseconds.max():.3g} ms")
+        counts = {
+            "{} measurements were lost": len(self.lost),
+            "{} steps ran out of time": len(self.timed_out),
+            "{} steps FAILED and fell back on an earlier plan": self.status.count("fallback"),
+            "at {} steps the agents or leaders BROKE a hard constraint": self.status.count("violated"),
+        }
+        lines += [text.format(count) for text, count in counts.items() if count]
+        if (outside := self.outside).any():
+            lines.append(f"up to {outside.max():.1%} of the agents were outside the domain")
+        sizes = f"{len(self.agents)} agents, {len(self.leaders)} leaders, {len(self.status)} steps"
+        return "\n  ".join([f"Run({sizes} to t = {self.time[-1]:g})", *lines])
 
 
-def record(mpc: MPC, run: AgentResponse, steps: Sequence[Step]) -> Run:
-    """Return `run` with what `mpc` did in its `steps`."""
-    predictions = [step.prediction for step in steps]
-    has_centroid = predictions[0].conditions.entries(Centroid()) is not None
-    return Run(
-        **vars(run),
-        traces=trace_goals(mpc.goals, mpc.model.swarm, run),
-        obstacles=obstacles(mpc.constraints),
-        status=tuple(step.status for step in steps),
-        step_times=np.array([step.seconds for step in steps]),
-        predicted_leaders=np.stack([prediction.leaders for prediction in predictions], axis=-1),
-        predicted_centroid=np.stack([p.measure(Centroid()) for p in predictions], axis=-1) if has_centroid else None,
-    )
+def _read_shifts(record: Record, name: str, obstacles: tuple[Region, ...], times: int) -> tuple[Array, ...]:
+    items = record.items(name)
+    if len(items) not in (0, len(obstacles)):
+        raise record.fault(name, "hold one shift for each obstacle, or none")
+    return tuple(item.floats("shift", region.dimension, times) for item, region in zip(items, obstacles, strict=False))
+
+
+def _read_steps(record: Record, name: str, steps: int) -> tuple[int, ...]:
+    indices = record.array(name, (None,), "i")
+    if ((indices < 0) | (indices >= steps)).any():
+        raise record.fault(name, f"hold steps below {steps}")
+    return tuple(indices.tolist())

@@ -45,7 +45,7 @@ class Prediction(ModelResponse):
         entries = self.conditions.entries(output)
         if entries is None:
             return super().measure(output)
-        return self.observed[entries].reshape(*output.shape(self.model.swarm.domain), -1)
+        return self.observed[entries].reshape(*output.shape(self.model.swarm.states), -1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +68,7 @@ class Step:
         state: The model's state as estimated at `time`, `(state_size,)`.
         parameters: Name → the value that the prediction used: the estimate, if there is one.
         uncertainty: The standard deviations of the estimate's errors; `None` from the default estimator.
+        particles: The points `(N, states)` that a filter takes the population to be like; else `None`.
     """
 
     time: float
@@ -84,6 +85,7 @@ class Step:
     state: Array = field(default_factory=lambda: np.zeros(0))
     parameters: dict[str, Any] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
+    particles: Array | None = None
 
     @property
     def success(self) -> bool:

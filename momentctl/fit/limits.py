@@ -8,12 +8,13 @@ from momentctl.core.checks import Array, as_array, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
-from momentctl.models.projection.residuals import has_terms
+from momentctl.models.projection.terms import has_terms
 
 
 class LogNormLimits(Immutable):
-    """Limits on how fast a model may magnify its errors, for its matrices in the user's kernels.
+    """Limits on the log-norms ν[X] = λ_max(X + Xᵀ)/2 of a model's matrices, in the user's kernels.
 
+    As ‖exp(X t)‖ ≤ exp(ν[X] t), they limit how fast the model may magnify its errors.
     Each is one number, or one for each matrix; `None` or infinity sets no limit.
 
     Args:
@@ -21,6 +22,14 @@ class LogNormLimits(Immutable):
         interaction: ν[±B̃ₗ] ≤ interaction[l], where B̃ₗ = B[:, l, :] + B[:, :, l]; `(M,)`.
         leaders: ν[±Gamma[r]] ≤ leaders[r]; `(R,)`.
         bilinear: ν[±Lambda[:, i, :]] ≤ bilinear[i]; `(d,)`.
+
+    Example:
+        >>> import momentctl as mc
+        >>> swarm = mc.cases.line()
+        >>> method = mc.Projection(log_norm=mc.LogNormLimits(interaction=0.2))
+        >>> model = mc.reduce(swarm, mc.Legendre(swarm.domain, 3), method)
+        >>> print(model.log_norms["interaction"].max().round(3))
+        0.2
     """
 
     def __init__(

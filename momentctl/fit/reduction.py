@@ -23,7 +23,22 @@ def reduce(swarm: Swarm, kernels: Kernels, method: Mixture) -> MixtureModel: ...
 @overload
 def reduce(swarm: Swarm, kernels: Kernels, method: ClosureMethod) -> MomentModel: ...
 def reduce(swarm: Swarm, kernels: Kernels, method: ClosureMethod = _LEAST_SQUARES) -> MomentModel:
-    """Return a model of the moments of `swarm` in `kernels`, closed by `Projection`, `Quadrature` or `Mixture`."""
+    """Return a small model of the moments m = mean of φ(xᵢ) over the agents of `swarm`.
+
+    Their rate is the mean of ∇φ·ẋ, which depends on more than m. The `method` closes that gap.
+
+    Args:
+        swarm: The agents' laws.
+        kernels: The M kernels φ, on `swarm.states`.
+        method: `Projection()`, `Quadrature()` or `Mixture()`.
+
+    Example:
+        >>> import momentctl as mc
+        >>> line = mc.Box(-2, 2)
+        >>> model = mc.reduce(mc.Swarm(line, drift=lambda x: -x), mc.Monomials(line, 2))
+        >>> model.simulate([0, 1], agents=[[0.5], [1.5]]).moments[:, -1].round(4)
+        array([1.    , 0.3679, 0.1692])
+    """
     as_instance("swarm", swarm, Swarm, "Swarm(domain, ...)")
     as_instance("method", method, ClosureMethod, "Projection(), Quadrature() or Mixture()")
-    return method.fit(swarm, check_kernels("kernels", kernels, swarm.domain))
+    return method.fit(swarm, check_kernels("kernels", kernels, swarm.states))

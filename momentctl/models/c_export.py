@@ -6,8 +6,10 @@ import casadi as ca
 
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike, replacing
+from momentctl.core.native import generate_c
 from momentctl.models.system import MomentSystem
 
+# More scratch numbers than this, 32 kB, go on the heap, as the stack of a small controller is short.
 _MOST_ON_STACK = 4096
 
 _HEAD = """\
@@ -15,6 +17,9 @@ _HEAD = """\
  *
  *   int {name}_dynamics(const double state[{states}], const double input[{inputs}], double rate[{states}]);
  *   int {name}_moments(const double state[{states}], double moments[{moments}]);
+ *
+ * The blocks of the state:
+{blocks}
  */
 #include <stdlib.h>
 const int {name}_state_size = {states}, {name}_input_size = {inputs}, {name}_moment_size = {moments};
@@ -37,24 +42,37 @@ def to_c(model: MomentSystem, path: PathLike | None, name: str) -> str:
     """Return C99 source of the dynamics and the moments, and write it to `path` if there is one."""
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name):
         raise InputError(f"name must be letters and digits, with single underscores, got {name!r}. Pass 'crowd'.")
-    state, inputs = ca.MX.sym("state", model.state_size), ca.MX.sym("input", model.input_size)
-    generator, wrappers = ca.CodeGenerator(f"{name}_inner"), []
-    for part, function, arguments, result in (
-        ("dynamics", model.flow[0], [state, inputs], "rate"),
-        ("moments", model.moments, [state], "moments"),
-    ):
-        value = function(*arguments)
-        if part == "dynamics":
-            value = ca.vertcat(value, ca.MX.zeros(model.state_size - value.numel()))
-        inner = ca.Function(f"{name}_casadi_{part}", arguments, [ca.densify(value)])
-        generator.add(inner)
-        wrappers.append(_wrapper(f"{name}_{part}", inner, ["state", "input"][: len(arguments)], result))
-    head = _HEAD.format(name=name, states=model.state_size, inputs=model.input_size, moments=model.kernels.size)
-    source = head + generator.dump() + "".join(wrappers)
+    state = ca.MX.sym("state", model.state_size)
+    inputs = ca.MX.sym("input", model.input_size)
+    # `flow` keeps its loops, where `dynamics` may be expanded into far longer code.
+    rate = ca.vertcat(model.flow[0](state, inputs), ca.MX.zeros(model.state_size - model.moving_size))
+    dynamics = ca.Function(f"{name}_casadi_dynamics", [state, inputs], [ca.densify(rate)])
+    moments = ca.Function(f"{name}_casadi_moments", [state], [ca.densify(model.moments(state))])
+    sizes = {"states": model.state_size, "inputs": model.input_size, "moments": model.kernels.size}
+    source = (
+        _HEAD.format(name=name, blocks=_blocks(model), **sizes)
+        + generate_c(f"{name}_inner", [dynamics, moments])
+        + _wrapper(f"{name}_dynamics", dynamics, ["state", "input"], "rate")
+        + _wrapper(f"{name}_moments", moments, ["state"], "moments")
+    )
     if path is not None:
         with replacing(path) as scratch:
             scratch.write_text(source, encoding="utf-8")
     return source
+
+
+def _blocks(model: MomentSystem) -> str:
+    """Return a line of comment for each block. A parameter's name may come from a file, so none is written."""
+    blocks = {
+        "the population": slice(0, model.size),
+        "the leaders": model.leader_rows,
+        "the time": model.clock_rows,
+        "constants of the closure": model.constant_rows,
+        "the parameters, in the order of their names": model.parameter_rows,
+    }
+    return "\n".join(
+        f" *   {rows.start} to {rows.stop - 1}: {content}" for content, rows in blocks.items() if rows.stop > rows.start
+    )
 
 
 def _wrapper(name: str, inner: ca.Function, given: list[str], result: str) -> str:

@@ -1,6 +1,5 @@
 """What a closure supplies, and the layout of the state that it works on."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -8,13 +7,14 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
+from momentctl.core.parameters import External
 from momentctl.kernels.base import Kernels
 from momentctl.tables.signals import entry_names
 
@@ -91,9 +91,9 @@ class ClosedMoments(Immutable, ABC):
         self.domain = swarm.domain
         self.size = size
         self.leader_rows = slice(size, size + swarm.team.state_size)
-        self.clock_rows = _following(self.leader_rows, 0)
+        self.clock_rows = _following(self.leader_rows, int(swarm.externals.timed))
         self.constant_rows = _following(self.clock_rows, constants)
-        self.parameter_rows = _following(self.constant_rows, 0)
+        self.parameter_rows = _following(self.constant_rows, len(swarm.externals.vector))
         self.moving_size = self.clock_rows.stop
         self.state_size = self.parameter_rows.stop
         self.input_size = swarm.input_size
@@ -129,8 +129,8 @@ class ClosedMoments(Immutable, ABC):
     def _linearize(self, parts: Parts) -> tuple[Any, ...] | None:
         """Return the rate and its Jacobians, if the closure has faster ones than CasADi would derive.
 
-        They are those in the population, in `parts.leaders` or else `parts.positions`, in the common inputs,
-        and optionally in the clock. CasADi derives the columns that are left out.
+        They are those in the population, in `parts.leaders` or else `parts.positions`, in the leading common
+        inputs, and optionally in the clock. CasADi derives the columns that are left out.
         """
         return None
 
@@ -145,6 +145,15 @@ class ClosedMoments(Immutable, ABC):
     def particles(self, state: Array) -> tuple[Array, Array] | None:
         """Return points `(n, states)` and weights `(n,)` that stand for `state`, if the closure has any."""
         return None
+
+    @property
+    def position_rows(self) -> NDArray[np.intp]:
+        """The entries of the state that are positions of points, `(points, d)`. Steps keep those from leaping walls."""
+        return np.zeros((0, self.domain.dimension), dtype=np.intp)
+
+    def _confined(self, before: Parts, after: Parts) -> Any:
+        """Return the population of `after`, moved so that it has crossed no wall since `before`."""
+        return after.population
 
     def check_adjustable(self, names: Iterable[str]) -> None:
         """Raise an `InputError` if the model holds only for the present value of one of these parameters."""
@@ -165,15 +174,16 @@ class ClosedMoments(Immutable, ABC):
         state[self.leader_rows] = leaders.ravel()
         state[self.clock_rows] = time
         state[self.constant_rows] = reduced.constants
+        state[self.parameter_rows] = self.swarm.externals.vector if parameters is None else parameters
         return state
 
     def replace(self, *, parameters: Mapping[str, ArrayLike]) -> Self:
         """Return this model with other values of some parameters. Nothing is traced, fitted or compiled again."""
         swarm = self.swarm.replace(parameters=parameters)
+        changed = swarm.externals.vector != self.swarm.externals.vector
+        self.check_adjustable(name for name in parameters if changed[swarm.externals.slices[name]].any())
         # The copy leaves every cached property behind, and finds the shared ones on the original.
-        model = copy.copy(self)
-        vars(model).update(swarm=swarm, _original=vars(self).get("_original", self))
-        return model
+        return self._with(swarm=swarm, _original=vars(self).get("_original", self))
 
     def scale(self, state: Array) -> Array:
         """Return the typical magnitude of each moving entry of `state`, `(moving_size,)`."""
@@ -192,6 +202,7 @@ class ClosedMoments(Immutable, ABC):
             *entry_names("leader", (team.count, team.states)),
             *["time"] * row_count(self.clock_rows),
             *entry_names("constant", (row_count(self.constant_rows),)),
+            *(label for member in self.swarm.externals.members.values() for label in _parameter_labels(member)),
         ]
 
     def _parts(self, state: Any, inputs: Any) -> Parts:
@@ -211,6 +222,12 @@ class ClosedMoments(Immutable, ABC):
 def row_count(rows: slice) -> int:
     """Return the length of a block of the state."""
     return rows.stop - rows.start
+
+
+def _parameter_labels(parameter: External) -> list[str]:
+    # python-control reads a dot as the end of a system's name.
+    stem = "parameter_" + parameter.name.replace(".", "_")
+    return [f"{stem}[{k}]" for k in range(parameter.array.size)] if parameter.array.ndim else [stem]
 
 
 def _following(rows: slice, count: int) -> slice:

@@ -6,14 +6,15 @@ from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Drive, Inputs, Path
 from momentctl.core.checks import as_instance, as_positive, as_times
+from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
 from momentctl.kernels.outputs import Output
 from momentctl.models import c_export, control_export
 from momentctl.models.closure import Parts, Reduced, shared_property
-from momentctl.models.equilibrium import Equilibrium, find_equilibrium, linearize
+from momentctl.models.equilibrium import Equilibrium, find_equilibrium
 from momentctl.models.response import ModelResponse
 from momentctl.models.rollout import compile_rollout
-from momentctl.models.simulation import simulate_model
+from momentctl.models.simulation import TOLERANCE, simulate_model
 from momentctl.models.stored import save_model
 from momentctl.models.system import SPAN_TOLERANCE, MomentSystem
 
@@ -71,7 +72,7 @@ class MomentModel(MomentSystem):
         inputs: Inputs | None = None,
         weights: ArrayLike | None = None,
         project: bool = False,
-        tolerance: float = 1e-10,
+        tolerance: float = TOLERANCE,
     ) -> ModelResponse:
         """Integrate the model, by a method for stiff systems. It raises if the model diverges.
 
@@ -93,9 +94,16 @@ class MomentModel(MomentSystem):
         leaders: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        time: float | None = None,
     ) -> Equilibrium:
-        """Search for a state of rest under constant `inputs`, zero by default, from a start given as in `state`."""
-        start = self.state(agents=agents, moments=moments, leaders=leaders, weights=weights)
+        """Search for a state of rest under constant `inputs`, zero by default, from a start given as in `state`.
+
+        Laws that read the time have no state of rest as such. They are held as they are at `time`.
+        """
+        if time is None and self.swarm.externals.timed:
+            raise InputError("time must be given, as a law reads Time(), got None. Pass the time at which to hold it.")
+        time = 0.0 if time is None else time
+        start = self.state(agents=agents, moments=moments, leaders=leaders, weights=weights, time=time)
         return find_equilibrium(self, start, inputs)
 
     def linearize(
@@ -116,7 +124,7 @@ class MomentModel(MomentSystem):
             full: Keep every state. By default conserved ones, such as the mass, are dropped, as LQR requires.
             tolerance: The rate that still counts as rest, relative to the model's fastest.
         """
-        return linearize(self, at, inputs, output, full, tolerance, name)
+        return control_export.linearize(self, at, inputs, output, full, tolerance, name)
 
     def to_control(self, *, dt: float | None = None, name: str = "model") -> Any:
         """Return a python-control system over the state, whose outputs are the moments, then the leaders' positions.

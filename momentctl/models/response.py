@@ -45,10 +45,12 @@ class ModelResponse:
 
     def measure(self, output: Output) -> Array:
         """Return `output` of the model, with time as the last axis."""
-        return self._read(self.model.output(output)).reshape(*output.shape(self.model.domain), -1)
+        return self._read(self.model.output(output)).reshape(*output.shape(self.model.swarm.states), -1)
 
     def _read(self, function: Any) -> Array:
-        return Evaluator(function.map(len(self.time)))(self.states.T)[0].reshape(len(self.time), -1).T
+        """Return `function` of the state at each time, `(entries, T)`."""
+        (values,) = Evaluator(function.map(len(self.time)))(self.states.T)
+        return values.reshape(len(self.time), -1).T
 
     def to_control(self, *outputs: Output) -> Any:
         """Return a `control.TimeResponseData` of `outputs`, by default the moments, and the leaders' positions."""

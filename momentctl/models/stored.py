@@ -62,4 +62,4 @@ def read_model(record: Record) -> Any:
     """Return the model that `save_model` wrote."""
     codec = CLOSURES[record.choice("closure", list(CLOSURES))]
     swarm = read_swarm(record["swarm"])
-    return codec.read(record, swarm, read_kernels(record["kernels"], swarm.domain))
+    return codec.read(record, swarm, read_kernels(record["kernels"], swarm.states))

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.core.checks import Array, as_vector, as_weights
+from momentctl.core.checks import Array, as_number, as_weights
 from momentctl.core.errors import InputError, warn_accuracy
 from momentctl.kernels.outputs import Output, as_output
 from momentctl.models.closure import ClosedMoments, Parts, Reduced, row_count, shared_property
@@ -57,10 +57,21 @@ class MomentSystem(ClosedMoments):
             ca.Function("linearize", [state, inputs], [ca.densify(ca.vertcat(rate, driven)), jacobian]),
         )
 
+    @shared_property
+    def confine(self) -> ca.Function:
+        """The function (state before a step, state after it) → the latter, moved so that no point crossed a wall.
+
+        An integrator whose steps may be longer than the walls' layer applies it after each.
+        """
+        before, inputs, start = self._symbols()
+        after = ca.MX.sym("after", self.state_size)
+        population = self._confined(start, self._parts(after, inputs))
+        return ca.Function("confine", [before, after], [ca.densify(ca.vertcat(population, after[self.size :, 0]))])
+
     def output(self, output: Output) -> ca.Function:
         """Return the function state → `output`, flat. It warns if the model spans it only approximately."""
         state, _, parts = self._symbols()
-        box = self.kernels.domain
+        box = self.swarm.states
         means, error = self._means(as_output(output).features(box), parts)
         if error > SPAN_TOLERANCE:
             warn_accuracy(
@@ -97,19 +108,21 @@ class MomentSystem(ClosedMoments):
                 moments = population
             else:
                 agents = population
-        leaders = self.swarm.team.as_states(leaders)
-        inside = None if agents is None else self.domain.inside("agents", agents)
+        leaders = self.swarm.as_leaders(leaders)
+        if agents is not None and weights is not None and np.ma.is_masked(agents):
+            raise InputError("agents must have no masked entries if weights are given. Leave those rows out of both.")
+        inside = None if agents is None else self.swarm.as_agents(agents)
         reduced = self.close(inside, moments, weights, project)
         if reduced.mismatch > MISMATCH_TOLERANCE and not project:
             warn_accuracy(f"{self!r} holds the moments given to a relative error of {reduced.mismatch:.2g}. Add nodes.")
-        return self.assemble(reduced, leaders, as_vector("time", time, 1, spread=True)[0])
+        return self.assemble(reduced, leaders, as_number("time", time))
 
     def close(
         self, agents: Array | None, moments: ArrayLike | None, weights: ArrayLike | None, project: bool
     ) -> Reduced:
         """Reduce `agents`, whose shape is checked already but which may have left the domain, or `moments`."""
         if agents is not None and moments is None:
-            agents = self.kernels.domain.wrap(agents)
+            agents = self.swarm.states.wrap(agents)
             if weights is None:
                 return self.from_sample(agents)
             return self.from_agents(agents, as_weights(weights, len(agents)))
@@ -128,7 +141,7 @@ class MomentSystem(ClosedMoments):
     def _driven_rate(self, parts: Parts, inputs: Any) -> Any:
         """Return the rate of the leaders and the clock, which the population does not act on."""
         team = self.swarm.team
-        leaders = team.rate(parts.leaders, inputs[: team.input_size, 0])
+        leaders = team.rate(parts.leaders, inputs[: team.input_size, 0], parts.common, parts.context)
         return ca.vertcat(leaders, ca.DM.ones(row_count(self.clock_rows), 1))
 
     def _driven_jacobian(self, state: ca.MX, inputs: ca.MX) -> ca.MX:
@@ -150,12 +163,14 @@ class MomentSystem(ClosedMoments):
         if (supplied := self._linearize(parts)) is None:
             rate = self._rate(parts)
             blocks = []
+            read = leaders
         else:
             rate, *jacobians = supplied
-            whole = jacobians[1].shape[1] == len(leaders)
-            blocks = list(zip([population, leaders if whole else positions, common, clock], jacobians, strict=False))
+            seen = leaders if jacobians[1].shape[1] == len(leaders) else positions
+            blocks = list(zip([population, seen, common[: jacobians[2].shape[1]], clock], jacobians, strict=False))
+            read = positions if self.swarm.velocity is None else leaders
         covered = {column for columns, _ in blocks for column in columns}
-        missing = [column for column in population + leaders + clock + common if column not in covered]
+        missing = [column for column in population + read + clock + common if column not in covered]
         if missing:
             blocks.append((missing, self._derived_jacobian(missing)(state, inputs)))
         return rate, blocks

@@ -8,14 +8,15 @@ import numpy as np
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.sums.checked import SumReport
 from momentctl.core.checks import as_times
-from momentctl.core.domains import Box, Region
+from momentctl.core.regions import Box, Region
 from momentctl.plotting.overview import Trace
-from momentctl.storage.container import Record, Tree, listed, text_array
-from momentctl.storage.outputs import read_region, region_tree
-from momentctl.storage.swarms import box_tree, read_box
+from momentctl.storage.record import ANY_COUNT, Record, Since, Tree, listed, text_array
+from momentctl.storage.regions import read_box, read_region, region_tree
+from momentctl.storage.swarms import read_walls, walls_tree
 
 _SUMS = ("direct", "mesh", "spectral")
-_MOST = 2**62
+# An output is a vector or a matrix. Reading one more length lets a longer shape fail the check of the values.
+_MOST_AXES = 3
 
 
 def history_tree(response: AgentResponse, traces: Sequence[Trace], obstacles: Sequence[Region]) -> Tree:
@@ -30,7 +31,9 @@ def history_tree(response: AgentResponse, traces: Sequence[Trace], obstacles: Se
         for name, values, reference in traces
     ]
     return {
-        "domain": box_tree(response.domain),
+        "domain": region_tree(response.domain),
+        "states": Since(2, None if response.states == response.domain else region_tree(response.states)),
+        **walls_tree(response.walls, response.closed),
         **{name: getattr(response, name) for name in ("time", "agents", "leader_states", "inputs")},
         "summation": {"error": float(response.summation.error), **response.summation.evaluations},
         "traces": listed(goals),
@@ -40,20 +43,27 @@ def history_tree(response: AgentResponse, traces: Sequence[Trace], obstacles: Se
 
 def read_response(record: Record) -> AgentResponse:
     """Return the agents' part of what `history_tree` wrote."""
-    domain, time, sums = read_box(record["domain"]), as_times(record.floats("time", None)), record["summation"]
-    agents = record.floats("agents", None, domain.dimension, len(time))
+    domain = read_box(record["domain"])
+    states = read_box(record["states"]) if "states" in record else domain
+    if states.positions != domain:
+        raise record.fault("states", f"begin with the domain {domain}, got {states}")
+    time = as_times(record.floats("time", None))
+    agents = record.floats("agents", None, states.dimension, len(time))
     leaders = record.floats("leader_states", None, None, len(time))
     if len(time) < 2 or len(agents) == 0 or leaders.shape[1] < domain.dimension:
         raise record.fault("agents", "have an agent and two times, and leaders a position")
-    summation = SumReport({name: sums.count(name, 0, _MOST) for name in _SUMS if name in sums}, sums.number("error"))
-    return AgentResponse(domain, time, agents, leaders, record.floats("inputs", None, len(time)), summation)
+    inputs = record.floats("inputs", None, len(time))
+    sums = record["summation"]
+    evaluations = {name: sums.count(name, 0, ANY_COUNT) for name in _SUMS if name in sums}
+    summation = SumReport(evaluations, sums.number("error"))
+    return AgentResponse(domain, time, agents, leaders, inputs, summation, states, **read_walls(record, domain))
 
 
 def read_aims(record: Record, domain: Box, times: int) -> dict[str, Any]:
     """Return the `traces` and the `obstacles` that `history_tree` wrote."""
     traces = []
     for goal in record.items("traces"):
-        shape = [*goal.array("shape", (None,), "i")[:3].tolist(), times]
+        shape = [*goal.array("shape", (None,), "i")[:_MOST_AXES].tolist(), times]
         traces.append(Trace(goal.text("name"), goal.floats("values", *shape), goal.floats("reference", *shape)))
     obstacles = [read_region(region, domain) for region in record.items("obstacles")]
     return {"traces": tuple(traces), "obstacles": tuple(obstacles)}

@@ -33,7 +33,7 @@ def read_kernels(record: Record, domain: Box | None = None) -> Kernels:
     kind = record.choice("type", _KERNELS)
     box = read_box(record["domain"])
     if domain is not None and box != domain:
-        raise record.fault("domain", f"be the swarm's domain {domain}, got {box}")
+        raise record.fault("domain", f"be the swarm's domain, with any velocity and traits, {domain}, got {box}")
     if kind == "Kernels":
         return Kernels(box, read_graph(record["function"], (box.dimension,)))
     if kind == "Gaussians":

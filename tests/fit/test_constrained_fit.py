@@ -12,7 +12,8 @@ import momentctl as mc
 from momentctl import cases
 from momentctl.analysis import validate
 from momentctl.core.grids import gauss_grid
-from momentctl.fit import LogNormLimits, Projection, convex, reduce
+from momentctl.fit import LogNormLimits, Projection, reduce
+from momentctl.fit.convex import interior_point
 from momentctl.models.projection.coefficients import FitReport
 
 UNIT = mc.Box(-1, 1)
@@ -156,7 +157,7 @@ def limited_by_cvxpy(kernels, plain, limit, cost):
 @pytest.mark.parametrize("most_for_interior", [0, 10_000], ids=["admm", "interior"])
 @pytest.mark.parametrize("weight", [None, lambda x: np.exp(-2 * x[0] ** 2)], ids=["uniform", "weighted"])
 def test_limited_least_squares_agrees_with_cvxpy(monkeypatch, most_for_interior, weight):
-    monkeypatch.setattr(convex, "_MOST_FOR_INTERIOR", most_for_interior)
+    monkeypatch.setattr("momentctl.fit.convex.limited._MOST_FOR_INTERIOR", most_for_interior)
     kernels = mc.Monomials(LINE.domain, 3)
     points, shares = gauss_grid(LINE.domain, 60)
     if weight is not None:
@@ -274,7 +275,7 @@ def test_bad_requests_are_refused_with_the_reason(build, message):
 
 
 def test_a_solver_that_stops_early_is_not_passed_off_as_a_fit(monkeypatch):
-    monkeypatch.setattr(convex.interior, "_STEPS", 1)
+    monkeypatch.setattr(interior_point, "_STEPS", 1)
     with pytest.raises(mc.SolverError, match="did not converge"):
         reduce(LINE, mc.Legendre(LINE.domain, 3), MINIMAX)
 

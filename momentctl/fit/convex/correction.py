@@ -7,7 +7,13 @@ import numpy as np
 from momentctl.core.checks import Array
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
-from momentctl.models.projection.residuals import Term, complement, log_norm, mass_weights
+from momentctl.models.projection.algebra import complement, log_norm, mass_weights
+from momentctl.models.projection.terms import Term
+
+# Singular values are kept above these shares of the largest: so that they can be inverted, and so that a
+# direction which rounding has swamped does not get all the weight.
+_INVERTIBLE = 1e-30
+_RESOLVED = 1e-16
 
 
 class Axes(NamedTuple):
@@ -27,18 +33,21 @@ def principal_axes(kernels: Kernels | None, rule: tuple[Array, Array] | None = N
         return Axes(np.ones((1, 1)), np.ones((1, 1)))
     root = np.eye(kernels.size)
     if rule is not None:
-        root = np.asarray(np.linalg.qr(np.sqrt(rule[1])[:, None] * kernels.orthonormal(rule[0]), mode="r"))
+        points, weights = rule
+        # The root of the kernels' Gram matrix under that measure.
+        root = np.asarray(np.linalg.qr(np.sqrt(weights)[:, None] * kernels.orthonormal(points), mode="r"))
     left, sizes, right = np.linalg.svd(kernels.coordinates @ root.T)
-    return Axes(np.linalg.solve(root, right.T), left / np.maximum(sizes, 1e-30 * sizes[0]))
+    return Axes(np.linalg.solve(root, right.T), left / np.maximum(sizes, _INVERTIBLE * sizes[0]))
 
 
-def conserving_mass(term: Term) -> Term:
-    """Return `term` with a rate of the mass that stays at rounding level in the user's kernels too."""
-    free = _conserving(term.kernels)
-    return term._replace(tensor=np.tensordot(free @ free.T, term.tensor, axes=1))
+def conserving_mass(kernels: Kernels, tensor: Array) -> Array:
+    """Return `tensor`, whose first axis is a rate, with that of the mass at rounding level in the user's kernels."""
+    free = _conserving(kernels)
+    return np.tensordot(free @ free.T, tensor, axes=1)
 
 
 def _conserving(kernels: Kernels) -> Array:
+    """Return an orthonormal basis of the rates of the orthonormal moments that leave the mass as it is."""
     mass = mass_weights(kernels)
     return complement(None if mass is None else mass @ kernels.coordinates, kernels.size)
 
@@ -49,10 +58,11 @@ def balanced_rows(kernels: Kernels) -> Axes:
     That norm is the geometric mean of those of the user's and of the orthonormal kernels. The first alone neglects
     the combinations of nearly dependent kernels, and the model may diverge; the second alone overrates them.
     """
-    free, normal = _conserving(kernels), complement(mass_weights(kernels), kernels.size)
-    left, sizes, right = np.linalg.svd(normal.T @ kernels.coordinates @ free)
-    roots = np.sqrt(np.maximum(sizes / sizes[:1], 1e-16))
-    return Axes(free @ right.T / roots, normal @ left * sizes / roots)
+    in_orthonormal = _conserving(kernels)
+    in_user = complement(mass_weights(kernels), kernels.size)
+    left, sizes, right = np.linalg.svd(in_user.T @ kernels.coordinates @ in_orthonormal)
+    roots = np.sqrt(np.maximum(sizes / sizes[:1], _RESOLVED))
+    return Axes(in_orthonormal @ right.T / roots, in_user @ left * sizes / roots)
 
 
 def user_rows(kernels: Kernels) -> Axes:
@@ -72,11 +82,15 @@ class Correction(Immutable):
     Attributes:
         rows: `(M, K)`: how each of the K free rows enters the user's rows.
         base: The limited matrices at z = 0, `(R, M, M)`.
+        doubled: Whether each row of z acts together with its transpose, as it does in B̃ₗ.
         signs: The signs with which each matrix is limited, `(S, 1, 1, 1)`.
     """
 
     def __init__(self, term: Term, rates: Axes, first: Axes, second: Axes) -> None:
-        self.term, self.rates, self.first, self.second = term, rates, first, second
+        self.term = term
+        self.rates = rates
+        self.first = first
+        self.second = second
         self.rows = rates.in_user
         self.shape = (self.rows.shape[1], *term.tensor.shape[1:])
         self.base = term.matrices()
@@ -97,13 +111,13 @@ class Correction(Immutable):
 
     def matrices(self, z: Array) -> Array:
         """Return what `z` adds to the limited matrices, `(R, M, M)`."""
-        change = self.first.in_user @ self._both(z) @ self.second.in_user.T
+        change = self.first.in_user @ self._with_transpose(z) @ self.second.in_user.T
         return np.tensordot(self.rows, change, axes=1).transpose(2, 0, 1)
 
     def adjoint(self, matrices: Array) -> Array:
-        """Return the adjoint of `matrices`, as a map, at `(R, M, M)`."""
+        """Apply the adjoint of the linear map `self.matrices` to `matrices` `(R, M, M)`."""
         tensor = np.tensordot(self.rows.T, matrices.transpose(1, 2, 0), axes=1)
-        return self._both(self.first.in_user.T @ tensor @ self.second.in_user)
+        return self._with_transpose(self.first.in_user.T @ tensor @ self.second.in_user)
 
     @property
     def gains(self) -> Array:
@@ -116,10 +130,10 @@ class Correction(Immutable):
         return log_norm(self.signs * (self.base + self.matrices(z))).max(axis=0)
 
     def inside(self, limits: Array) -> Array:
-        """Return a z that keeps `limits` `(R,)` with room to spare: matrices of 0, or else an even decay."""
+        """Return a z that keeps `limits` `(R,)` strictly: matrices of 0, or for the drift an even decay."""
         decay = 0.0 if len(self.signs) == 2 else np.abs(self.term.tensor).max() - min(0.0, 2 * limits.min())
         unit = self.rows / np.linalg.norm(self.rows, axis=0)
         return self.adjoint(-decay * unit @ unit.T - self.base) / self.gains**2
 
-    def _both(self, z: Array) -> Array:
+    def _with_transpose(self, z: Array) -> Array:
         return z + z.transpose(0, 2, 1) if self.doubled else z

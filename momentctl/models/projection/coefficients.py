@@ -1,8 +1,13 @@
 """The tensors of a projected model, and the report of the fit that gave them."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import numpy as np
+
+from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
+from momentctl.core.graph import Graph
 
 LOOSE_GAP = 1e-2
 """A solver that may be farther from its optimum than this share has not converged."""
@@ -16,8 +21,8 @@ class Coefficients:
         drift: `(M, M)`: ∇χₖ·f + ½ tr(σσᵀ∇²χₖ) ≈ Σ drift[k, l] χₗ(x).
         interaction: `(M, M, M)`: ∇χₖ·g ≈ Σ interaction[k, l, j] χₗ(x) χⱼ(y).
         leaders: `(R, M, M)`: ∇χₖ·η ≈ Σ leaders[r, k, l] ξᵣ(y) χₗ(x).
-        common: `(M, d, M)`: ∂ᵢχₖ ≈ Σ common[k, i, l] χₗ(x).
-        field_points, field_projector: `(Q, d)` and `(Q, M)`: any F ≈ Σ F(pointsq) projector[q, l] χₗ(x).
+        common: `(M, d, M)`, along the axes that the laws drive: ∂ᵢχₖ ≈ Σ common[k, i, l] χₗ(x).
+        field_points, field_projector: `(Q, n)` and `(Q, M)`: any F ≈ Σ F(pointsq) projector[q, l] χₗ(x).
     """
 
     drift: Array | None = None
@@ -26,6 +31,47 @@ class Coefficients:
     common: Array | None = None
     field_points: Array | None = None
     field_projector: Array | None = None
+
+
+class Variation(NamedTuple):
+    """A term's tensor as Σₖ cₖ(v) tensors[k].
+
+    v holds the `Input`s, the parameters and the time. For the leader law, the rest of one leader's state after its
+    position comes first.
+
+    Attributes:
+        factors: v → c, `(K,)`.
+        tensors: `(K, ...)`, each in the shape that `Coefficients` has for the term.
+    """
+
+    factors: Graph
+    tensors: Array
+
+    def at(self, swarm: Swarm, leader_rest: Array | None = None) -> Array:
+        """Return the tensor at the parameters of `swarm` and at t = 0, with all else at rest but `leader_rest`."""
+        variables = resting_variables(swarm, self.factors.sizes[0])
+        if leader_rest is not None:
+            variables[: len(leader_rest)] = leader_rest
+        return np.tensordot(self.factors(variables), self.tensors, axes=1)
+
+
+def resting_variables(swarm: Swarm, size: int) -> Array:
+    """Return the v `(size,)` of a variation at the parameters of `swarm` and at t = 0, with all else at rest."""
+    known = np.append([each.array for each in swarm.externals.inputs], swarm.context())
+    return np.append(np.zeros(size - len(known)), known)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dependence:
+    """How a projection depends on what its laws read.
+
+    Attributes:
+        variations: For each of "drift", "interaction" and "leaders" that varies, how it does.
+        fixed: The parameters for whose present value alone the projection holds.
+    """
+
+    variations: dict[str, Variation] = field(default_factory=dict)
+    fixed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

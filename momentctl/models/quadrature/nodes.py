@@ -86,7 +86,8 @@ class NodeFinder(Immutable):
             nodes = self._find(agents, weights, self.count, np.ones(agents.shape[1], dtype=bool))
         else:
             nodes = self._find_by_kind(agents, weights, kinds)
-        return nodes._replace(points=self.space.box.wrap(nodes.points))
+        # A sensor may report agents inside a wall, and a node there would move on through it.
+        return nodes._replace(points=self.space.box.wrap(self.space.expelled(nodes.points)))
 
     def from_moments(self, moments: Array, project: bool) -> Nodes:
         """Return nodes for the `moments` `(M,)` of the orthonormal kernels, or refuse impossible ones."""
@@ -210,6 +211,7 @@ class NodeFinder(Immutable):
             d = self.space.positions
             for row in np.flatnonzero(self.space.in_wall(centers)):
                 centers[row, :d] = sample[np.sum((sample[:, :d] - centers[row, :d]) ** 2, axis=1).argmin(), :d]
+            centers = self.space.expelled(centers)
         return centers, shares
 
     def _among_agents(self, crowd: _Crowd, count: int) -> Nodes | None:

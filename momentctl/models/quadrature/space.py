@@ -24,6 +24,8 @@ _SEAM_SAMPLES = 20
 _SEAM_MARGIN = 1e-9
 # Each round pins the nodes that a wall has stopped, and moves the others again.
 _WALL_ROUNDS = 3
+# In half widths. A wall holds a point off by less than this, which is no obstacle to its move.
+_STOPPED = 1e-8
 
 
 class Space(Immutable):
@@ -33,7 +35,7 @@ class Space(Immutable):
         box: The whole states.
         positions: How many of its leading axes are positions.
         traits: The indices of the axes that are traits.
-        walled: Whether there are walls.
+        walled: Whether there are walls, besides the edge of a closed domain, which `bounds` keep.
     """
 
     def __init__(self, kernels: Kernels, swarm: Swarm | None) -> None:
@@ -41,8 +43,7 @@ class Space(Immutable):
         self._swarm = swarm
         self.box = kernels.domain if swarm is None else swarm.states
         self.positions = self.box.positions.dimension
-        count = 0 if swarm is None or swarm.traits is None else swarm.traits.dimension
-        self.traits = np.arange(self.box.dimension - count, self.box.dimension)
+        self.traits = np.arange(self.box.dimension if swarm is None else swarm.moving_states, self.box.dimension)
         self.walled = swarm is not None and len(swarm.walls) > 0
 
     @cached_property
@@ -91,21 +92,24 @@ class Space(Immutable):
 
     def in_wall(self, points: Array) -> Mask:
         """Return which of `points` `(n, d)` lie inside a wall."""
-        inside = np.zeros(len(points), dtype=bool)
-        if self._swarm is not None:
-            for wall in self._swarm.walls:
-                inside |= wall.distance(self.box.wrap(points)[:, : wall.dimension]) < 0
-        return inside
-
-    def blocked(self, start: Array, end: Array) -> Mask:
-        """Return which of the straight moves from `start` to `end`, each `(n, d)`, meet a wall."""
-        return self.in_wall(end)
-
-    def confined(self, start: Array, end: Array) -> Array:
-        return end
+        if self._swarm is None:
+            return np.zeros(len(points), dtype=bool)
+        return self._swarm.geometry.clearance(points[:, : self.positions]) < 0
 
     def expelled(self, points: Array) -> Array:
-        return points
+        """Return `points` `(n, d)`, with any that is inside a wall put on its face."""
+        return points if self._swarm is None else self._swarm.expelled(points)
+
+    def confined(self, start: Array, end: Array) -> Array:
+        """Return `end` `(n, d)`, but where the way from `start` meets a wall, the place where that leads instead."""
+        if self._swarm is None or not self._swarm.geometry:
+            return end
+        d = self.positions
+        near = self._swarm.geometry.clearance(start[:, :d]) <= np.linalg.norm((end - start)[:, :d], axis=1)
+        confined = end.copy()
+        if near.any():
+            confined[near, :d] = self._swarm.moved(start[near], end[near])[:, :d]
+        return confined
 
     def match(self, matcher: Matcher, matching: Matching, points: Array, weights: Array) -> Nodes:
         """Return `points` and `weights` moved to the moments, with no node carried into a wall or across one."""
@@ -114,11 +118,12 @@ class Space(Immutable):
         pinned = np.zeros(len(points), dtype=bool)
         for _ in range(_WALL_ROUNDS):
             nodes = matcher.match(matching, points, weights, ~pinned)
-            blocked = self.blocked(points, nodes.points)
+            confined = self.confined(points, nodes.points)
+            blocked = (np.abs(confined - nodes.points) > _STOPPED * self.box.half_widths).any(axis=1)
             if not blocked.any():
                 return nodes
             pinned |= blocked
-        return matcher.judged(matching, np.where(blocked[:, None], points, nodes.points), nodes.weights)
+        return matcher.judged(matching, confined, nodes.weights)
 
 
 def joined_axes(kernels: Kernels) -> Mask:

@@ -1,0 +1,149 @@
+"""The nodes' rate and its Jacobians in CasADi.
+
+Each law and its derivatives are one small function that is mapped over the nodes or their pairs. The code then
+does not grow with their number, and a Jacobian costs a few rates where automatic differentiation would need one
+for each entry of the state. A matrix here has one column, or one block of columns, for each node.
+"""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from momentctl.agents.swarm import Swarm
+from momentctl.models.closure import Parts
+
+
+class NodeEquations:
+    """żₐ = slide(zₐ, own(zₐ) + Σ_b w_b pair(zₐ, z_b)) for `count` nodes of `swarm`."""
+
+    def __init__(self, swarm: Swarm, count: int) -> None:
+        self._swarm = swarm
+        self._count = count
+        self._moving = swarm.moving_states
+        team = swarm.team
+        # Without inertia the laws see only the leaders' positions.
+        self._seen_rows = team.position_rows.tolist() if swarm.velocity is None else list(range(team.state_size))
+
+    def points(self, parts: Parts) -> Any:
+        """Return the nodes' whole states, `(states, count)`."""
+        moving = ca.reshape(parts.population, self._moving, self._count)
+        if self._swarm.traits is None:
+            return moving
+        return ca.vertcat(moving, ca.reshape(parts.constants[self._count :], -1, self._count))
+
+    def weights(self, parts: Parts) -> Any:
+        """Return their weights, `(count,)`."""
+        return parts.constants[: self._count]
+
+    def rate(self, parts: Parts) -> Any:
+        """Return the flat rate of the nodes."""
+        (rate,) = self._own(parts, slopes=False)
+        if self._swarm.pair_rate is not None:
+            rate += self._summed(self._pairs(parts, slopes=False)[0])
+        if self._swarm.geometry:
+            (rate,) = self._slide(parts, rate, slopes=False)
+        return ca.vec(rate)
+
+    def linearize(self, parts: Parts) -> tuple[Any, ...]:
+        """Return that rate, and its Jacobians in the nodes, the leaders, the common inputs and the clock."""
+        size = self._count * self._moving
+        rate, by_self, by_leaders, by_shared = self._own(parts, slopes=True)
+        by_nodes = ca.MX(size, size)
+        if self._swarm.pair_rate is not None:
+            pair_rate, pair_by_self, by_other, pair_by_shared = self._pairs(parts, slopes=True)
+            rate += self._summed(pair_rate)
+            by_self += self._summed(pair_by_self)
+            if pair_by_shared.nnz():
+                by_shared += self._summed(pair_by_shared)
+            by_nodes = ca.horzcat(*(block.T for block in ca.horzsplit(by_other, size)))
+        by_nodes += self._block_diagonal(by_self)
+        jacobians = [by_nodes, *(each.T if each.numel() else ca.MX(size, 0) for each in (by_leaders, by_shared))]
+        if self._swarm.geometry:
+            rate, by_point, by_rate = self._slide(parts, rate, slopes=True)
+            jacobians = [self._block_diagonal(by_rate) @ each for each in jacobians]
+            jacobians[0] += self._block_diagonal(by_point)
+        by_nodes, by_leaders, by_shared = jacobians
+        common = parts.common.numel()
+        return ca.vec(rate), by_nodes, by_leaders, by_shared[:, :common], by_shared[:, common:]
+
+    def confined(self, before: Parts, after: Parts) -> Any:
+        """Return the flat nodes of `after`, moved so that none has crossed a wall since `before`."""
+        points = self._swarm.confine.function.map(self._count)(self.points(before), self.points(after))
+        return ca.vec(points[: self._moving, :])
+
+    def _own(self, parts: Parts, slopes: bool) -> list[Any]:
+        """Return each node's rate from all but the other nodes.
+
+        With `slopes`, its transposed Jacobians follow: in the node, the leaders, and the inputs and the clock.
+        """
+        swarm = self._swarm
+        x, leaders, common, context = swarm.own_rate.symbols()
+        weight = ca.SX.sym("weight")
+        rate = swarm.own_rate.function(x, leaders, common, context)
+        if swarm.pair_rate is not None:
+            # A node's effect on itself belongs here, where its derivative is taken in both arguments at once.
+            rate += weight * swarm.pair_rate.function(x, x, common, context)
+        variables = [x[: self._moving], leaders[self._seen_rows, 0], self._shared(common, context)] if slopes else []
+        results = [_unless_zero(weight, result) for result in self._with_slopes(rate, variables)]
+        own = ca.Function("own", [x, weight, leaders, common, context], results)
+        arguments = [self.points(parts), self.weights(parts).T, parts.leaders, parts.common, parts.context]
+        return own.map(self._count).call(arguments)
+
+    def _pairs(self, parts: Parts, slopes: bool) -> list[Any]:
+        """Return w_b pair(zₐ, z_b) for all a ≠ b, with a running fastest.
+
+        With `slopes`, its transposed Jacobians follow: in zₐ, in z_b, and in the inputs and the clock.
+        """
+        law = self._swarm.pair_rate
+        assert law is not None
+        n = self._count
+        x, y, common, context = law.symbols()
+        weight = ca.SX.sym("weight")
+        rate = weight * law.function(x, y, common, context)
+        variables = [x[: self._moving], y[: self._moving], self._shared(common, context)] if slopes else []
+        results = self._with_slopes(rate, variables)
+        results = [
+            _unless_zero(weight, result) if k < 3 or result.nnz() else result for k, result in enumerate(results)
+        ]
+        # An argument of a map is copied for each pair, so the law gets only the entries that it reads.
+        shared = ca.vertcat(common, context)
+        read = [k for k in range(shared.numel()) if ca.depends_on(rate, shared[k])]
+        pair = ca.Function("pair", [x, y, weight, shared[read, 0]], results, {"cse": True})
+        weights = self.weights(parts)
+        pair_weights = ((weights > 0) @ weights.T) * ca.DM(1 - np.eye(n))
+        points = self.points(parts)
+        others = ca.reshape(ca.repmat(points, n, 1), points.shape[0], -1)
+        given = ca.vertcat(parts.common, parts.context)[read, 0]
+        return pair.map(n * n).call([ca.repmat(points, 1, n), others, ca.vec(pair_weights).T, given])
+
+    def _slide(self, parts: Parts, rates: Any, slopes: bool) -> list[Any]:
+        """Return `rates` without their part into a wall; with `slopes`, also its Jacobians in node and rate."""
+        x = ca.SX.sym("x", self._swarm.states.dimension)
+        rate = ca.SX.sym("rate", self._moving)
+        weight = ca.SX.sym("weight")
+        slid = self._swarm.slide.function(x, ca.vertcat(rate, ca.SX.zeros(x.numel() - self._moving)))
+        results = self._with_slopes(slid, [x[: self._moving], rate] if slopes else [])
+        slide = ca.Function("slide", [x, rate, weight], [_unless_zero(weight, each) for each in results], {"cse": True})
+        return slide.map(self._count).call([self.points(parts), rates, self.weights(parts).T])
+
+    def _shared(self, common: ca.SX, context: ca.SX) -> ca.SX:
+        """Return the common inputs and then the time, which act on every node alike."""
+        return ca.vertcat(common, context[len(self._swarm.externals.vector) :, 0])
+
+    def _with_slopes(self, rate: ca.SX, variables: list[ca.SX]) -> list[ca.SX]:
+        moving = rate[: self._moving]
+        return [moving, *(ca.jacobian(moving, variable).T for variable in variables)]
+
+    def _summed(self, pairs: Any) -> Any:
+        """Return the sum over the second node of each pair."""
+        return ca.repsum(pairs, 1, self._count)
+
+    def _block_diagonal(self, transposed: Any) -> Any:
+        """Return the matrix whose diagonal blocks are the transposes of the nodes' blocks."""
+        return ca.diagcat(*ca.horzsplit(transposed, self._moving)).T
+
+
+def _unless_zero(weight: ca.SX, value: ca.SX) -> ca.SX:
+    """Return `value`, dense, or exactly zero for a weight of zero. A product would keep a NaN."""
+    return ca.densify(ca.if_else(weight, value, 0)) if value.numel() else value

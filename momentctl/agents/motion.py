@@ -7,7 +7,7 @@ import numpy as np
 
 from momentctl.agents.drive import Drive
 from momentctl.agents.protocol import SwarmLike
-from momentctl.agents.sums.direct import PAIRS_WORTH_COMPILING, DirectSum
+from momentctl.agents.sums.direct import DirectSum
 from momentctl.agents.walls.collisions import Reflection
 from momentctl.core.checks import Array
 from momentctl.core.evaluator import Evaluator
@@ -18,6 +18,8 @@ Draws = Callable[[Array, Array], Array]
 
 # Errors are measured by the crowd's spread, which counts as at least this share of the box's half width.
 _LEAST_SPREAD = 1e-3
+# After this many rates in NumPy a run has cost several times what compiling does, and is compiled.
+_RATES_WORTH_COMPILING = 2000
 
 
 class Motion:
@@ -49,11 +51,16 @@ class Motion:
         self._drive = drive
         self._interaction = interaction
         self._compiled = compiled
-        self._moves_leaders = drive.path is None and swarm.team.count > 0
-        self._leader_rate = Evaluator(self._equations.leader_rate) if self._moves_leaders else None
+        self._rates = 0
+        moves_leaders = drive.path is None and swarm.team.count > 0
+        self._leader_rate = Evaluator(self._equations.leader_rate) if moves_leaders else None
 
     def rate(self, t: float, state: Array) -> Array:
         """Return the rate of `state`, without the noise and the walls."""
+        self._rates += 1
+        if self._rates == _RATES_WORTH_COMPILING:
+            self._compiled = True
+            self.direct_sum = None
         size = self._points.size
         points = self._points_of(state)
         leaders = self._drive.states(t, state[size:])
@@ -131,4 +138,4 @@ class Motion:
             return
         values = self._equations.pair_values(common, context)
         if self.direct_sum is None or (values != self.direct_sum.values).any():
-            self.direct_sum = DirectSum(pair_sum, values, 0 if self._compiled else PAIRS_WORTH_COMPILING)
+            self.direct_sum = DirectSum(pair_sum, values, self._compiled)

@@ -1,8 +1,10 @@
 """Evaluate a graph for every row of an array, in NumPy or compiled."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +13,10 @@ from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.core.native import compile_library, will_compile
 
+_SUBJECT = "the agents' own rate"
 _SOURCE = """
 void row_map(long long count, const double *restrict x, const double *restrict shared, double *restrict out) {{
-  (void)x;
-  (void)shared;
+  (void)x, (void)shared;
   #pragma omp simd
   for (long long i = 0; i < count; i++) {{
     {body}
@@ -33,44 +35,46 @@ class RowMap(Immutable):
         """Return the graph at `rows` `(N, sizes[0])`, as a new array `(N, size)`. `compiled` asks for C."""
         if not compiled or self._kernel is None:
             return self._graph(rows, *shared)
-        rows = np.ascontiguousarray(rows, dtype=float)
+        columns = np.ascontiguousarray(rows.T, dtype=float)
         flat = np.concatenate(shared, dtype=float)
-        result = np.empty((len(rows), self._graph.size))
-        self._kernel(len(rows), rows.ctypes.data, flat.ctypes.data, result.ctypes.data)
-        return result
+        result = np.empty((self._graph.size, len(rows)))
+        self._kernel(len(rows), columns.ctypes.data, flat.ctypes.data, result.ctypes.data)
+        return result.T
 
     @cached_property
     def _kernel(self) -> Callable[..., None] | None:
         graph = self._graph
-        if not will_compile("the agents' laws", [graph.function]):
+        if not will_compile(_SUBJECT, [graph.function]):
             return None
-        width = graph.sizes[0]
-        starts = np.cumsum([0, *graph.sizes[1:]])
-        shared = [[f"shared[{k}]" for k in range(starts[i], starts[i + 1])] for i in range(len(starts) - 1)]
-        lines, results = graph.c_statements([[f"x[{width} * i + {k}]" for k in range(width)], *shared])
-        stores = [f"out[{graph.size} * i + {k}] = {result};" for k, result in enumerate(results)]
-        library = shared_library(_SOURCE.format(body="\n".join(lines + stores)), "the agents' laws")
-        if library is None:
-            return None
-        library.row_map.argtypes = [ctypes.c_longlong] + [ctypes.c_void_p] * 3
-        library.row_map.restype = None
-        return library.row_map
+        row = [f"x[{k} * count + i]" for k in range(graph.sizes[0])]
+        lines, results = graph.c_statements([row, *c_entries("shared", graph.sizes[1:])])
+        stores = [f"out[{k} * count + i] = {result};" for k, result in enumerate(results)]
+        return c_function(_SOURCE.format(body="\n".join(lines + stores)), "row_map", _SUBJECT, counts=1, pointers=3)
+
+
+def c_entries(array: str, sizes: Sequence[int]) -> list[list[str]]:
+    """Return C expressions for the entries of vectors of `sizes` that follow each other in `array`."""
+    return [[f"{array}[{k}]" for k in range(start, stop)] for start, stop in pairwise(np.cumsum([0, *sizes]))]
+
+
+def c_function(source: str, name: str, subject: str, *, counts: int, pointers: int) -> Callable[..., Any] | None:
+    """Return the function `name` of `source`, which takes `counts` integers and then `pointers`, or else `None`."""
+    try:
+        function = getattr(_library(source, subject), name)
+    except _NotCompiled:
+        return None
+    function.argtypes = [ctypes.c_longlong] * counts + [ctypes.c_void_p] * pointers
+    function.restype = None
+    return function
 
 
 class _NotCompiled(Exception):
-    """Keeps a failure out of the cache, since the next call may find a compiler."""
-
-
-def shared_library(source: str, what: str) -> ctypes.CDLL | None:
-    """Compile `source`, unless it was compiled lately: swarms that differ in noise or walls have the same laws."""
-    try:
-        return _library(source, what)
-    except _NotCompiled:
-        return None
+    """Keeps a failure out of the cache, since a later call may find a better compiler."""
 
 
 @lru_cache(maxsize=32)
-def _library(source: str, what: str) -> ctypes.CDLL:
-    if (library := compile_library(source, what)) is None:
+def _library(source: str, subject: str) -> ctypes.CDLL:
+    """Compile `source` once for all swarms that have it, as those do that differ in their noise or their walls."""
+    if (library := compile_library(source, subject)) is None:
         raise _NotCompiled
     return library

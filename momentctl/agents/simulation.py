@@ -18,8 +18,9 @@ _WORKING_COPIES = 12
 _ESCAPE = 1e15
 # The laws' time scale is sampled at up to this many times of a run.
 _SAMPLED_TIMES = 50
-# In a series of short runs, compiling pays from about this many agents on.
-_AGENTS_WORTH_COMPILING = 32
+# Compiling every law pays from about this many interacting agents on, or from this many in a series of short runs.
+_AGENTS_WORTH_COMPILING = 800
+_AGENTS_WORTH_COMPILING_OFTEN = 32
 
 
 def simulate_agents(
@@ -50,7 +51,8 @@ def simulate_agents(
         checked = checked or CheckedSum(motion.direct_sum, swarm.states, len(points), summation, sum_tolerance)
         return checked(points, motion.direct_sum)
 
-    compiled = short and len(agents) >= _AGENTS_WORTH_COMPILING
+    compiled = len(agents) >= (_AGENTS_WORTH_COMPILING_OFTEN if short else _AGENTS_WORTH_COMPILING)
+    compiled &= short or pair_sum is not None
     motion = Motion(swarm, agents, drive, None if pair_sum is None else interaction, compiled=compiled)
     span = times[-1] - times[0]
     longest = span if short and span else drive.max_step(times)

@@ -1,12 +1,13 @@
 """The interaction summed over every pair: quadratic in time, linear in memory, and the reference."""
 
-import ctypes
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from momentctl.agents.row_map import shared_library
+from momentctl.agents.row_map import c_function
+from momentctl.agents.sums.loops import each_pair_once_source, every_pair_source, group_size
+from momentctl.agents.sums.symmetry import both_ways, pair_cost
 from momentctl.core.checks import Array
 from momentctl.core.graph import Graph, Instruction
 from momentctl.core.grids import blocks
@@ -16,24 +17,14 @@ from momentctl.core.native import will_compile
 PAIRS_WORTH_COMPILING = 200**2
 """A typical run of this many pairs takes NumPy about as long as the compiler needs."""
 
+PAIRS_WORTH_HALVING = 400**2
+"""The loop that visits each pair once takes longer to compile, which a typical run earns back from here on."""
+
 # NumPy's temporary arrays stay in the cache at this many pairs.
 _PAIRS_IN_A_BLOCK = 2**14
-
-_SOURCE = """
-void direct_sum(long long n, long long m, const double *x, const double *y, const double *values, double *out) {{
-  (void)x;
-  (void)y;
-  (void)values;
-  for (long long i = 0; i < n; i++) {{
-    double {zeros};
-    #pragma omp simd reduction(+: {sums})
-    for (long long j = 0; j < m; j++) {{
-      {body}
-    }}
-    {stores}
-  }}
-}}
-"""
+# Visiting each pair once pays if both ways together cost at most this many times one way.
+_MOST_COST_BOTH_WAYS = 1.7
+_SUBJECT = "the interaction"
 
 
 class PairSum(Immutable):
@@ -47,50 +38,74 @@ class PairSum(Immutable):
         law = self.law
         if not law.reads:
             return law
-        starts = np.cumsum([0, *law.opened.sizes[2:]])
+        # Arguments 0 and 1 are x and y, and each further one is something that the law reads.
+        starts = np.cumsum([0, 0, 0, *law.opened.sizes[2:]])
         steps = [
-            Instruction("constant", step.target, value=values[starts[step.first - 2] + step.second])
-            if step.operation == "input" and step.first >= 2
+            Instruction("constant", step.target, value=values[starts[step.first] + step.second])
+            if step.operation == "input" and step.first >= len(law.sizes)
             else step
             for step in law.steps
         ]
         return Graph(law.sizes, law.size, steps)
 
+    def on_itself(self, agents: Array, values: Array) -> Array | None:
+        """Return Σⱼ g(xᵢ, xⱼ) `(N, d)` from one visit to each pair, or `None` without a compiler or a gain."""
+        if self._each_pair_once is None:
+            return None
+        count, size = agents.shape
+        group = group_size(self._mutual)
+        groups = -(-count // group)
+        padded = np.zeros((size + 1, groups * group))
+        padded[:size, :count] = agents.T
+        # The padding repeats an agent, since the law may be NaN anywhere else.
+        padded[:size, count:] = agents[-1, :, None]
+        padded[size, :count] = 1
+        total = np.zeros((self.law.size, groups * group))
+        self._each_pair_once(groups, padded.ctypes.data, values.ctypes.data, total.ctypes.data)
+        return total[:, :count].T
+
+    def on_targets(self, agents: Array, targets: Array, values: Array) -> Array | None:
+        """Return Σⱼ g(x, agentsⱼ) `(P, d)` for each x of `targets`, or `None` without a compiler."""
+        if self._every_pair is None:
+            return None
+        x = np.ascontiguousarray(targets.T, dtype=float)
+        y = np.ascontiguousarray(agents.T, dtype=float)
+        total = np.zeros((self.law.size, len(targets)))
+        self._every_pair(len(targets), len(agents), x.ctypes.data, y.ctypes.data, values.ctypes.data, total.ctypes.data)
+        return total.T
+
     @cached_property
-    def kernel(self) -> Callable[..., None] | None:
-        """The C function, or `None` without a compiler."""
-        law = self.law.opened
-        if not will_compile("the interaction", [law.function]):
+    def _mutual(self) -> Graph:
+        return both_ways(self.law.opened)
+
+    @cached_property
+    def _compiles(self) -> bool:
+        return will_compile(_SUBJECT, [self.law.opened.function])
+
+    @cached_property
+    def _every_pair(self) -> Callable[..., None] | None:
+        if not self._compiles:
             return None
-        width = law.sizes[0]
-        starts = np.cumsum([0, *law.sizes[2:]])
-        values = [[f"values[{k}]" for k in range(starts[i], starts[i + 1])] for i in range(len(starts) - 1)]
-        pair = [[f"x[{width} * i + {k}]" for k in range(width)], [f"y[{k} * m + j]" for k in range(width)]]
-        lines, results = law.c_statements([*pair, *values])
-        axes = range(law.size)
-        source = _SOURCE.format(
-            zeros=", ".join(f"s{k} = 0" for k in axes),
-            sums=", ".join(f"s{k}" for k in axes),
-            body="\n".join(lines + [f"s{k} += {results[k]};" for k in axes]),
-            stores=" ".join(f"out[{law.size} * i + {k}] = s{k};" for k in axes),
-        )
-        if (library := shared_library(source, "the interaction")) is None:
+        return c_function(every_pair_source(self.law.opened), "pair_sum", _SUBJECT, counts=2, pointers=4)
+
+    @cached_property
+    def _each_pair_once(self) -> Callable[..., None] | None:
+        if not self._compiles or pair_cost(self._mutual) > _MOST_COST_BOTH_WAYS * pair_cost(self.law):
             return None
-        library.direct_sum.argtypes = [ctypes.c_longlong] * 2 + [ctypes.c_void_p] * 4
-        library.direct_sum.restype = None
-        return library.direct_sum
+        source = each_pair_once_source(self.law.opened, self._mutual)
+        return c_function(source, "pair_sum", _SUBJECT, counts=1, pointers=3)
 
 
 class DirectSum(Immutable):
     """The mean of a law g(x, y) over all y, at given `values` of the parameters, inputs and time that it reads.
 
-    It is compiled from `least_compiled` pairs on.
+    It is compiled if there are enough pairs for one run to repay that, and always if `compiled`.
     """
 
-    def __init__(self, pair_sum: PairSum, values: Array, least_compiled: int = PAIRS_WORTH_COMPILING) -> None:
+    def __init__(self, pair_sum: PairSum, values: Array, compiled: bool = False) -> None:
         self._pair_sum = pair_sum
         self.values = values
-        self._least_compiled = least_compiled
+        self.compiled = compiled
 
     @cached_property
     def law(self) -> Graph:
@@ -99,15 +114,19 @@ class DirectSum(Immutable):
 
     def __call__(self, agents: Array, targets: Array | None = None) -> Array:
         """Return (1/N) Σⱼ g(x, agentsⱼ) `(P, d)` for each x of `targets` `(P, n)`, by default the `agents` `(N, n)`."""
-        targets = agents if targets is None else targets
-        total = np.empty((len(targets), self._pair_sum.law.size))
-        if len(agents) * len(targets) >= self._least_compiled and (kernel := self._pair_sum.kernel) is not None:
-            x = np.ascontiguousarray(targets, dtype=float)
-            y = np.ascontiguousarray(agents.T, dtype=float)
-            kernel(len(x), len(agents), x.ctypes.data, y.ctypes.data, self.values.ctypes.data, total.ctypes.data)
+        points = agents if targets is None else targets
+        pairs = len(agents) * len(points)
+        total = None
+        if targets is None and pairs >= (PAIRS_WORTH_COMPILING if self.compiled else PAIRS_WORTH_HALVING):
+            total = self._pair_sum.on_itself(agents, self.values)
+        if total is None and (self.compiled or pairs >= PAIRS_WORTH_COMPILING):
+            total = self._pair_sum.on_targets(agents, points, self.values)
+        if total is not None:
             return total / len(agents)
+
+        means = np.empty((len(points), self.law.size))
         sources = np.asfortranarray(agents)[None]
-        for rows in blocks(len(targets), len(agents), _PAIRS_IN_A_BLOCK):
-            for k, terms in enumerate(self.law.components(targets[rows, None], sources)):
-                total[rows, k] = np.atleast_2d(terms).mean(axis=1)
-        return total
+        for rows in blocks(len(points), len(agents), _PAIRS_IN_A_BLOCK):
+            for k, terms in enumerate(self.law.components(points[rows, None], sources)):
+                means[rows, k] = np.atleast_2d(terms).mean(axis=1)
+        return means

@@ -21,6 +21,9 @@ MOST_CONTACTS = 4
 MOST_ITERATIONS = 40
 """Newton steps along a ray. Faces need one each, and a ray that grazes a curve halves its distance with each."""
 
+GRAZING = 1e-3
+"""A move that nears a wall by less than this share of the skin runs along it, and is tilted by rounding alone."""
+
 PARALLEL = 1e-12
 """Two unit normals whose angle has a smaller squared sine are parallel."""
 
@@ -47,7 +50,8 @@ def collide(
         reflection: The noise within the moves, which a wall reflects.
 
     Returns:
-        The length of the longest move that touched a wall, or 0 if none did.
+        The length of the longest move that touched a wall, or 0 if none did. A move of more than half a period,
+        for which the walls have no copies, is cut short and counts as infinitely long.
     """
     origins = walls.domain.wrap(starts)
     reach = np.where(walls.domain.periodic, walls.domain.half_widths, np.inf)
@@ -66,9 +70,10 @@ def collide(
         pushed = np.flatnonzero(pushes.any(axis=1))
         _slide(walls, points, pushed, pushes[pushed], None)
         changed = np.union1d(touched, pushed)
-    changed = np.union1d(changed, np.flatnonzero((np.abs(ends - starts) > reach).any(axis=1)))
+    shortened = np.flatnonzero((np.abs(ends - starts) > reach).any(axis=1))
+    changed = np.union1d(changed, shortened)
     ends[changed] = points[changed] + (starts - origins)[changed]
-    return float(lengths.max(initial=0))
+    return np.inf if shortened.size else float(lengths.max(initial=0))
 
 
 class _Hits(NamedTuple):
@@ -93,8 +98,7 @@ def _cast(walls: Walls, points: Array, moves: Array) -> _Hits:
                 break
             gap, normal = solid.plane(points[rows] + share[:, None] * moves[rows])
             approach = -np.einsum("ij,ij->i", normal, moves[rows])
-            # Rounding alone can tilt a move along a wall by this much.
-            nearing = approach > walls.skin / 1000
+            nearing = approach > GRAZING * walls.skin
             hit = nearing & ((gap < walls.skin) | (iteration == MOST_ITERATIONS - 1))
             for target, values in zip(hits, (share, gap, normal), strict=True):
                 target[rows[hit]] = values[hit]

@@ -1,12 +1,34 @@
-"""Run the exact step on whole states."""
+"""Run the exact step on whole states: in C where there is a compiler, and else in NumPy."""
 
+from collections.abc import Callable
+from functools import cached_property
+from importlib.resources import files
+
+import casadi as ca
+import numpy as np
+
+from momentctl.agents.row_map import c_function
+from momentctl.agents.walls import collisions
 from momentctl.agents.walls.collisions import MOST_SUBSTEPS, Reflection, collide
 from momentctl.agents.walls.geometry import Walls
 from momentctl.core.checks import Array
+from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
+from momentctl.core.native import will_compile
 
 # With inertia a wall also changes the velocity, which the pieces of one move do not feel. So moves are shorter.
 _SUBSTEPS_WITH_INERTIA = 4
+_SHARED_CONSTANTS = ("MOST_SUBSTEPS", "MOST_CONTACTS", "MOST_ITERATIONS", "PARALLEL", "GRAZING")
+_SUBJECT = "the step at the walls"
+
+_CURVED_PLANE = """
+static double curved_plane(long long solid, const double *point, double *normal) {{
+  (void)solid, (void)point;
+  {cases}
+  for (int k = 0; k < D; k++) normal[k] = 0;
+  return INFINITY;
+}}
+"""
 
 
 class Collider(Immutable):
@@ -22,7 +44,55 @@ class Collider(Immutable):
         self.stride = walls.substep * (_SUBSTEPS_WITH_INERTIA if inertia else MOST_SUBSTEPS)
 
     def __call__(self, starts: Array, ends: Array, reflection: Reflection | None = None) -> float:
-        """Change the states `ends` `(N, n)` as `collide` does. Return the longest move at a wall, in strides."""
-        d = self._walls.domain.dimension
-        velocities = ends[:, d : 2 * d] if self._inertia else None
-        return collide(self._walls, starts[:, :d], ends[:, :d], velocities, reflection) / self.stride
+        """Change the states `ends` as `collide` does, and return the longest move at a wall, in strides.
+
+        `starts` and `ends` are contiguous arrays of floats, `(N, n)`.
+        """
+        if self._kernel is None:
+            d = self._walls.domain.dimension
+            velocities = ends[:, d : 2 * d] if self._inertia else None
+            return collide(self._walls, starts[:, :d], ends[:, :d], velocities, reflection) / self.stride
+        assert starts.shape == ends.shape and starts.flags.c_contiguous and ends.flags.c_contiguous
+        longest = np.zeros(1)
+        noise = (None, None) if reflection is None else (array.ctypes.data for array in reflection)
+        sizes = (*ends.shape, self._inertia, len(self._walls.solids))
+        self._kernel(*sizes, *self._addresses, starts.ctypes.data, ends.ctypes.data, *noise, longest.ctypes.data)
+        return float(longest[0]) / self.stride
+
+    @cached_property
+    def _tables(self) -> tuple[Array, ...]:
+        """The solids' bounds, where their faces start, the faces, and the settings, as `collisions.c` takes them."""
+        walls = self._walls
+        domain = walls.domain
+        tables = (
+            np.array([solid.bounds for solid in walls.solids], dtype=float),
+            np.cumsum([0, *(len(solid.offsets) for solid in walls.solids)], dtype=np.int64),
+            np.vstack([np.column_stack([solid.normals, solid.offsets]) for solid in walls.solids]),
+            np.concatenate([[walls.skin, walls.substep], domain.lower, 2 * domain.half_widths * domain.periodic]),
+        )
+        return tuple(map(np.ascontiguousarray, tables))
+
+    @cached_property
+    def _addresses(self) -> list[int]:
+        return [table.ctypes.data for table in self._tables]
+
+    @cached_property
+    def _kernel(self) -> Callable[..., None] | None:
+        if not will_compile(_SUBJECT):
+            return None
+        constants = {"D": self._walls.domain.dimension} | {name: vars(collisions)[name] for name in _SHARED_CONSTANTS}
+        cases = [_case(k, solid.curve) for k, solid in enumerate(self._walls.solids) if solid.curve is not None]
+        source = (
+            "".join(f"#define {name} {value!r}\n" for name, value in constants.items())
+            + _CURVED_PLANE.format(cases="\n".join(cases))
+            + files(__package__).joinpath("collisions.c").read_text(encoding="utf-8")
+        )
+        return c_function(source, "collide", _SUBJECT, counts=4, pointers=9)
+
+
+def _case(index: int, distance: Graph) -> str:
+    """Return the branch of `curved_plane` for the solid `index`, whose signed distance is given."""
+    graph = distance.transformed(lambda law, point: ca.vertcat(law(point), ca.gradient(law(point), point)))
+    lines, (gap, *normal) = graph.c_statements([[f"point[{k}]" for k in range(distance.sizes[0])]])
+    lines += [f"normal[{k}] = {entry};" for k, entry in enumerate(normal)]
+    return "\n".join([f"if (solid == {index}) {{", *lines, f"return {gap};", "}"])

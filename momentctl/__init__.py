@@ -41,6 +41,8 @@ from momentctl.trajectory import (
     plan,
 )
 
+__version__ = "0.2.0"
+
 __all__ = [
     "MPC",
     "AccuracyWarning",

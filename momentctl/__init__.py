@@ -42,6 +42,7 @@ from momentctl.trajectory import (
 )
 
 __version__ = "0.2.0"
+from momentctl.fit import Mixture
 
 __all__ = [
     "MPC",
@@ -74,6 +75,7 @@ __all__ = [
     "MaxEntropy",
     "Mean",
     "Minimize",
+    "Mixture",
     "MomentModel",
     "Monomials",
     "Parameter",

@@ -101,11 +101,9 @@ class Reference(Immutable):
             return np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
         values = [self.function(t) for t in times.tolist()]
         try:
-            table = np.array(values, dtype=float)
-            # Masks would be lost in the table.
-            plain = not any(map(np.ma.isMaskedArray, values))
-            if plain and table.shape[1:] == self.shape and np.isfinite(table).all():
+            table = as_array(self.name, values)
+            if table.shape[1:] == self.shape:
                 return table.reshape(len(times), -1)
-        except (TypeError, ValueError):
+        except InputError:
             pass  # The slower way below names the time and the fault.
         return np.array([self._flat(value, f" at t = {t:g}") for t, value in zip(times, values, strict=True)])

@@ -56,7 +56,7 @@ class Decider:
         self.solver = StepSolver(problem, converged=settings.solver == "ipopt", clock=settings.clock)
         self.observer = settings.estimator.attach(problem, settings.dt, settings.offset_gain)
         self._predictor = Predictor(problem, self.observer, settings.dt, settings.delay)
-        self._explorer = Explorer(problem, settings.dt, settings.seed) if settings.explore else None
+        self._explorer = Explorer(problem, self.solver, settings.seed, settings.clock) if settings.explore else None
         self._rows = Evaluator(problem.conditions.graph.function)
         self._margins = problem.receding_margins()
         self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
@@ -182,7 +182,7 @@ class Decider:
         if self._explorer is None:
             return self.solver(task, guess, warm, until), None
         explored = None if memory is None else memory.explored
-        return self._explorer(self.solver, wishes.model, wishes.aims.objective, task, guess, warm, explored, until)
+        return self._explorer(task, guess, warm, explored, until)
 
     def _broken_now(self, conditions: ConstraintSet, t: float, estimate: Estimate) -> str:
         """Return which hard constraint the plant already breaks, or "". The solver answers for the future alone."""

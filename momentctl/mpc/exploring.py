@@ -1,31 +1,78 @@
-"""Look for other manoeuvres while the controller runs."""
+"""Look for other manoeuvres while the controller runs, and switch to one that is clearly better."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.core.errors import InputError
-from momentctl.models.model import MomentModel
-from momentctl.problem.objective import Objective
+from momentctl.core.errors import SolverError
+from momentctl.solvers import search
 from momentctl.solvers.realtime import StepSolver
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
+# A sampled manoeuvre takes over if it saves this share of the cost. Without such hysteresis the controller would
+# dither between manoeuvres that are equally good, such as the two ways round a flock.
+_CLEARLY_BETTER = 0.05
+# Generations of the search in each step. The first step starts from nothing, and commits the leaders to a side.
+_GENERATIONS = 6
+_FIRST_GENERATIONS = 24
+# Under a deadline, each step that does not explore shortens the expected time by this factor, so that one slow
+# search does not end exploring for good.
+_FORGETTING = 0.98
+
+
+class Exploration(NamedTuple):
+    """What exploring carries from step to step: the search's best manoeuvres, and the seconds that it last took."""
+
+    manoeuvres: search.Memory | None = None
+    seconds: float = 0.0
+
 
 class Explorer:
-    """Stands between a step's task and its local solve."""
+    """Solves each step's task from two guesses: the last solution, and the best of a few generations of samples."""
 
-    def __init__(self, problem: Transcription, dt: float, seed: int) -> None:
-        raise InputError("explore must be False, as the search is not connected yet. Follow a plan instead.")
+    def __init__(self, problem: Transcription, solver: StepSolver, seed: int, clock: Callable[[], float]) -> None:
+        self._problem = problem
+        self._solver = solver
+        self._search = search.Search(problem)
+        self._seed = seed
+        self._clock = clock
 
     def __call__(
-        self,
-        solve: StepSolver,
-        model: MomentModel,
-        objective: Objective,
-        task: Task,
-        guess: Array,
-        warm: bool,
-        kept: Any,
-        until: float,
-    ) -> tuple[Solution, Any]:
-        """Return the solution of `task`, and what to keep for the next step."""
-        return solve(task, guess, warm, until), kept
+        self, task: Task, guess: Array, warm: bool, kept: Exploration | None, until: float
+    ) -> tuple[Solution, Exploration]:
+        """Return the solution of `task`, and what to keep for the next step. The rest is as in `StepSolver`."""
+        kept = kept or Exploration()
+        held = self._attempt(task, guess, warm, until)
+        began = self._clock()
+        if began + kept.seconds < until:
+            generations = _FIRST_GENERATIONS if kept.manoeuvres is None else _GENERATIONS
+            sample, manoeuvres = self._search.explore(task, kept.manoeuvres, self._seed, generations)
+            if np.isfinite(sample.merit):
+                held = self._better(task, held, self._attempt(task, sample.inputs, False, until))
+            kept = Exploration(manoeuvres, (self._clock() - began) * _GENERATIONS / generations)
+        else:
+            kept = kept._replace(seconds=_FORGETTING * kept.seconds)
+        if isinstance(held, SolverError):
+            raise held
+        return held, kept
+
+    def _attempt(self, task: Task, guess: Array, warm: bool, until: float) -> Solution | SolverError:
+        """Return the local solution from `guess`, or its failure, which the other guess may yet make good."""
+        try:
+            return self._solver(task, guess, warm, until)
+        except SolverError as error:
+            return error
+
+    def _better(
+        self, task: Task, held: Solution | SolverError, rival: Solution | SolverError
+    ) -> Solution | SolverError:
+        """Return `rival` if it is clearly better than `held`, or if that failed, and else `held`."""
+        if isinstance(rival, SolverError):
+            return held
+        if isinstance(held, SolverError):
+            return rival
+        checks = self._problem.checks
+        size = task.magnitude(held.cost, held.observed[checks::checks, self._problem.tracked])
+        return rival if rival.cost < held.cost - _CLEARLY_BETTER * size else held

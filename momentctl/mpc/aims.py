@@ -37,10 +37,10 @@ class Aims(Immutable):
         # A reference that is a function is checked now, rather than in the middle of a run.
         objective.targets(np.array([time]))
 
-    def over_horizon(self, time: float) -> tuple[Array, Array]:
+    def over_horizon(self, time: float, lag: float) -> tuple[Array, Array]:
         """Return the references `(N, r)` and the weights' roots `(N, r, r)` of a horizon that starts at `time`."""
         ends = time + self._ends
-        return self.objective.targets(ends), self.following.roots(self._roots, ends - self._dt / 2)
+        return self.following.references(ends, lag), self.following.roots(self._roots, ends - self._dt / 2)
 
     def guess(self, time: float, inputs: Array | None, shift: int) -> Array:
         """Return the last `inputs` `(N, inputs)` without their first `shift`, to start a solve at `time` from.

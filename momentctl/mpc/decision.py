@@ -86,8 +86,9 @@ class Decider:
             forecasts = () if memory is None else memory.forecasts
             explored = None if memory is None else memory.explored
             try:
-                task = self._task(wishes, t, estimate, sent, elapsed)
-                solution, explored = self._solve(wishes, task, memory, until)
+                lag = wishes.aims.following.lag(t, estimate.observed[self._problem.tracked])
+                task = self._task(wishes, t, estimate, sent, elapsed, lag)
+                solution, explored = self._solve(wishes, task, memory, lag, until)
             except SolverError as error:
                 shift = None if last is None else self._shift(last, start)
                 if settings.on_failure == "raise" or last is None or shift not in range(self._problem.steps):
@@ -147,7 +148,9 @@ class Decider:
         """Return how many steps of the last good plan lie before `start`."""
         return round((start - memory.prediction.time[0]) / self._settings.dt)
 
-    def _task(self, wishes: Wishes, t: float, estimate: Estimate, sent: tuple[Array, ...], elapsed: float) -> Task:
+    def _task(
+        self, wishes: Wishes, t: float, estimate: Estimate, sent: tuple[Array, ...], elapsed: float, lag: float
+    ) -> Task:
         """Return the problem of the inputs that are still free: those from the end of the delay on."""
         delay = self._settings.delay
         start = t + delay * self._settings.dt
@@ -155,7 +158,7 @@ class Decider:
         offsets[1:] = estimate.offset
         # The offset is the error of a prediction over `delay + 1` steps, of which `delay` have passed at the start.
         offsets[0] = (estimate.residual + delay * estimate.offset) / (delay + 1)
-        references, roots = wishes.aims.over_horizon(start)
+        references, roots = wishes.aims.over_horizon(start, lag)
         return Task(
             start=self._predictor.after_delay(estimate.state, t, sent[1:]),
             time=start,
@@ -172,12 +175,14 @@ class Decider:
             elapsed=elapsed,
         )
 
-    def _solve(self, wishes: Wishes, task: Task, memory: Memory | None, until: float) -> tuple[Solution, Any]:
+    def _solve(
+        self, wishes: Wishes, task: Task, memory: Memory | None, lag: float, until: float
+    ) -> tuple[Solution, Any]:
         """Return the solution of `task`, and what the explorer keeps."""
         if memory is None:
-            guess = wishes.aims.guess(task.time, None, 0)
+            guess = wishes.aims.guess(task.time - lag, None, 0)
         else:
-            guess = wishes.aims.guess(task.time, memory.solution.inputs, self._shift(memory, task.time))
+            guess = wishes.aims.guess(task.time - lag, memory.solution.inputs, self._shift(memory, task.time))
         warm = memory is not None
         if self._explorer is None:
             return self.solver(task, guess, warm, until), None

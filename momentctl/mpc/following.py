@@ -8,24 +8,53 @@ from momentctl.core.immutable import Immutable
 from momentctl.problem.objective import Objective
 from momentctl.trajectory.result import Plan
 
+# After a running plan ends, its goals' weights are multiplied by this.
 _WEIGHT_PAST_THE_END = 1e-3
 
 
 class Following(Immutable):
     """The plans among the references of `objective`.
 
+    A plan that gathers the agents is followed as a path, not as a timetable: its clock reads the time at which the
+    plan was most like the present. Leaders that kept to the timetable would overtake a slow flock, and drive it back.
+
     Attributes:
-        guide: The first that has as many inputs as `swarm`, if any. Starting from its inputs takes
-            each leader past each obstacle on the planned side.
+        guide: The first plan whose inputs mean the same to `swarm`, if any. Starting from its inputs takes each
+            leader past each obstacle on the planned side.
     """
 
     def __init__(self, objective: Objective, swarm: Swarm) -> None:
-        plans = [goal.reference if isinstance(goal.reference, Plan) else None for goal in objective.goals]
-        fitting = (plan for plan in plans if plan is not None and plan.swarm.input_size == swarm.input_size)
-        self.guide = next(fitting, None)
-        ends = [np.inf if plan is None else plan.duration for plan in plans]
-        self._ends = np.repeat(ends, [reference.size for reference in objective.references])
-        self._any = any(plan is not None for plan in plans)
+        self._objective = objective
+        self._plans = tuple(goal.reference if isinstance(goal.reference, Plan) else None for goal in objective.goals)
+        plans = [plan for plan in self._plans if plan is not None]
+        self.guide = next((plan for plan in plans if _same_inputs(plan.swarm, swarm)), None)
+        sizes = [reference.size for reference in objective.references]
+        self._ends = np.repeat([np.inf if plan is None else plan.duration for plan in self._plans], sizes)
+        self._any = bool(plans)
+        self._path = next((plan for plan in plans if plan.targets), None)
+        self._on_path = np.repeat([plan is not None and plan is self._path for plan in self._plans], sizes)
+        if self._path is not None:
+            self._samples = objective.targets(self._path.time)[:, self._on_path]
+            root = objective.roots(1, [np.ones(1)] * len(sizes))[0]
+            self._metric = root[np.ix_(self._on_path, self._on_path)]
+
+    def lag(self, time: float, signals: Array) -> float:
+        """Return how far the plant is behind a plan that is followed as a path, given its `signals` `(r,)`."""
+        if self._path is None:
+            return 0.0
+        times = self._path.time
+        passed = max(int(np.searchsorted(times, time, side="right")), 1)
+        costs = np.sum(((self._samples[:passed] - signals[self._on_path]) @ self._metric) ** 2, axis=1)
+        # Of equal costs the latest counts, so that a pause in the plan holds nothing up.
+        nearest = passed - 1 - int(costs[::-1].argmin())
+        return 0.0 if nearest == passed - 1 else time - float(times[nearest])
+
+    def references(self, times: Array, lag: float) -> Array:
+        """Return the references `(N, r)` at `times` `(N,)`, with those of a path `lag` behind."""
+        if lag == 0:
+            return self._objective.targets(times)
+        pairs = zip(self._objective.references, self._plans, strict=True)
+        return np.hstack([reference(times - lag * (plan is self._path)) for reference, plan in pairs])
 
     def roots(self, roots: Array, times: Array) -> Array:
         """Return `roots` `(N, r, r)` for steps about `times` `(N,)`, made light past the end of a running plan.
@@ -34,5 +63,11 @@ class Following(Immutable):
         """
         if not self._any:
             return roots
-        past = (times[:, None] > self._ends) & (times[0] <= self._ends)
+        past = (times[:, None] > self._ends) & (times[0] <= self._ends) & ~self._on_path
         return roots * np.where(past, _WEIGHT_PAST_THE_END**0.5, 1)[:, :, None]
+
+
+def _same_inputs(planned: Swarm, controlled: Swarm) -> bool:
+    """Return whether an input vector drives the two swarms' leaders alike."""
+    same_dynamics = planned.team.graph.steps == controlled.team.graph.steps
+    return same_dynamics and planned.input_names == controlled.input_names

@@ -1,186 +1,109 @@
-"""Gauss–Newton on the inputs alone: one iteration for real time, or as many as it takes."""
+"""Gauss–Newton on the inputs, iterated until it converges."""
 
-from typing import NamedTuple
-
-import casadi as ca
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.core.evaluator import Evaluator
-from momentctl.core.ode import DivergenceError
-from momentctl.models.rollout import Rollout
-from momentctl.problem.constraint_set import TOLERANCE
-from momentctl.solvers.linear_rows import LinearRows
-from momentctl.solvers.qp import solve_qp
+from momentctl.solvers.deadline import Deadline
+from momentctl.solvers.iteration import FIRST_DAMPING, Iteration, Progress, Trial
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
-# The Levenberg term, relative to the mean curvature of the goals.
-_DAMPING = 3e-3
+# The damping falls by this factor after a step that went as predicted, and rises by at least that after a short one.
+_DAMPING_FACTOR = 3.0
+# A step is held back by the damping if that accounts for this share of its promise. Its gain then shows nothing.
+_HELD_BACK = 0.2
+_LEAST_DAMPING = 1e-9
+_MOST_DAMPING = 1e5
+# Under more damping than this, a small gain shows only that the step was short.
+_NATURAL_DAMPING = 10.0
 
-# A real-time step is short if it changes no input by more than this share of its limit.
-_SHORT = 0.3
-# A long one may break the hard rows by this many scales more than before; the next step mends that.
-_OVERSTEP = 0.1
+# The iteration has settled once this many steps in a row have gained nothing worth having.
+_IDLE_STEPS = 2
 
-# When rows conflict, those on the followers yield first, then those on the leaders, and the inputs' last.
-_GIVE_FOLLOWERS, _GIVE_LEADERS, _GIVE_INPUTS = 1e-6, 1e-9, 1e-11
-
-
-class _Local(NamedTuple):
-    """A trajectory, with the goals' residuals, their derivative in the flat inputs, and that of the rows."""
-
-    solution: Solution
-    residuals: Array
-    jacobian: Array
-    linear: LinearRows
-    priced: Array
+# Hard rows are made this much stiffer, once, if the iteration settles while they are still broken.
+_HARDENING = 100.0
 
 
 class GaussNewton:
-    """Solves tasks of `problem` by rolling the model out and condensing it into a quadratic program."""
+    """Minimises the cost of a `Task` over the inputs, subject to the rows of `problem`.
+
+    Each iteration takes time and memory in proportion to the number of steps. The object holds its buffers, so build
+    it once for a problem, and once for each thread.
+    """
 
     def __init__(self, problem: Transcription) -> None:
-        self.problem, conditions = problem, problem.conditions
-        self.rollout = Rollout(problem.model, problem.steps, problem.checks)
-        steps, intervals, m = problem.steps, problem.intervals, problem.model.input_size
-        state = ca.SX.sym("state", problem.model.state_size)
-        observed = problem.observe(state)
-        slopes = ca.jacobian(observed, state)[:, : problem.moving]
-        self._observe = Evaluator(ca.Function("w", [state], [observed, _flat(slopes.T)]).map(intervals + 1))
-        symbols = conditions.graph.symbols()
-        rows = conditions.graph.function(*symbols)
-        slopes = ca.jacobian(rows, ca.vertcat(*symbols[:3]))
-        self._rows = Evaluator(ca.Function("c", symbols, [ca.densify(rows), _flat(slopes.T)]).map(intervals))
-        self._limits = np.tile(problem.max_input, steps)
-        fixed = (4 if problem.slewed else 2) * steps * m
-        give = np.where(conditions.on_followers, _GIVE_FOLLOWERS, _GIVE_LEADERS)
-        self._give = np.append(np.tile(give, intervals), np.full(fixed, _GIVE_INPUTS))
-        compliance = np.divide(problem.checks, conditions.soft, out=np.zeros(len(give)), where=conditions.soft > 0)
-        self._compliance = np.append(np.tile(compliance, intervals), np.zeros(fixed))
+        self.problem = problem
+        self.iteration = Iteration(problem)
+        self.rollout = self.iteration.local.rollout
 
-    def iterate(self, task: Task, inputs: Array) -> Solution:
-        """Take one step from `inputs` `(N, inputs)`, and predict its trajectory to first order.
-
-        A short step is taken on trust. A long one is tried on the model, and cut if it disappoints.
-        """
-        local = self._linearize(task, inputs)
-        old, change = local.solution, self._step(task, local, _DAMPING) - inputs
-        step = change.ravel()
-        changes = change, self.rollout.deviations(change), local.linear.observed(step), local.linear.conditions(step)
-
-        def moved(share: float) -> Solution:
-            u, x, w, rows = (value + share * change for value, change in zip(old[:4], changes, strict=True))
-            u = self.problem.admissible(u, task.previous, task.dt, task.elapsed)
-            return Solution(u, x, w, rows, old.cost, task.dt)
-
-        new = moved(1.0)
-        sizes = np.where(np.isfinite(self._limits), self._limits, np.abs(new.inputs).max())
-        return new if (np.abs(step) <= _SHORT * sizes).all() or self._confirms(task, old, new) else moved(_SHORT)
-
-    def _confirms(self, task: Task, old: Solution, new: Solution) -> bool:
-        """Return whether the model bears out enough of what the linear prediction `new` promises."""
-        promised, broken = self._cost(task, new.inputs, new.observed, new.rows)[0], self.problem.conditions.broken
-        try:
-            actual = self._linearize(task, new.inputs).solution
-        except DivergenceError:
-            return False
-        gains = actual.cost - promised <= 0.75 * abs(old.cost - promised) + 0.02 * self._magnitude(task, old)
-        return gains and broken(actual.rows) <= broken(old.rows) + _OVERSTEP
+    def evaluate(self, task: Task, inputs: Array) -> Solution:
+        """Return what `inputs` `(N, inputs)`, made admissible, lead to. It may raise `DivergenceError`."""
+        return self.iteration.start(task, inputs, Deadline()).solution
 
     def converge(
-        self, task: Task, inputs: Array, iterations: int, tolerance: float = 1e-3, until_feasible: bool = False
+        self,
+        task: Task,
+        inputs: Array,
+        iterations: int,
+        tolerance: float = 1e-3,
+        until_feasible: bool = False,
+        deadline: Deadline | None = None,
     ) -> Solution:
-        """Iterate from `inputs`, damping each step until it helps, while the gain exceeds `tolerance`.
+        """Iterate from `inputs` `(N, inputs)` until steps gain less than the share `tolerance` of the cost.
 
-        It returns the last iterate that kept the hard rows, if any did, and with `until_feasible` the first.
+        It returns the last iterate that kept the hard rows, if any did, and with `until_feasible` the first after the
+        start. That is `converged` only if the iteration settled there within `iterations`, under light damping.
         """
-        local, damping, idle = self._linearize(task, inputs), _DAMPING, 0
-        broken, waived = self.problem.conditions.broken, np.minimum(task.margins, 0)
-        feasible = local.solution if broken(local.solution.rows - waived) <= TOLERANCE else None
+        iteration = self.iteration
+        point = iteration.start(task, inputs, deadline or Deadline())
+        best = point if point.feasible else None
+        damping = FIRST_DAMPING
+        feedback = False
+        hardened = False
+        idle = 0
         for _ in range(iterations):
-            try:
-                trial = self._linearize(task, self._step(task, local, damping))
-            except DivergenceError:
-                damping *= 10
-                continue
-            price = 30 * max(self._magnitude(task, point.solution) for point in (local, trial))
-            before, after = (self.merit(task, point.solution, price) for point in (local, trial))
-            size = before - local.solution.cost + self._magnitude(task, local.solution)
-            idle = idle + 1 if abs(before - after) <= tolerance * size else 0
-            local, damping = (trial, max(damping / 3, 1e-12)) if after <= before else (local, damping * 8)
-            if broken(local.solution.rows - waived) <= TOLERANCE:
-                feasible = local.solution
-            if (until_feasible and feasible is not None) or idle >= 2 or damping > 1e6:
+            if damping > _MOST_DAMPING or (outcome := iteration.solve(point, damping, rough=False)) is None:
                 break
-        best = local.solution if feasible is None else feasible
-        return best._replace(converged=idle >= 2 and feasible is local.solution)
-
-    def _magnitude(self, task: Task, solution: Solution) -> float:
-        checks = self.problem.checks
-        return task.magnitude(solution.cost, solution.observed[checks::checks, self.problem.tracked])
-
-    def _cost(self, task: Task, inputs: Array, observed: Array, rows: Array) -> tuple[float, Array]:
-        """Return the cost, soft rows included, and the goals' residuals."""
-        checks, soft = self.problem.checks, self.problem.conditions.soft
-        cost, residuals = task.cost(observed[checks::checks, self.problem.tracked], inputs)
-        return cost + float((np.minimum(rows - task.margins, 0) ** 2 @ soft).sum()) / checks, residuals
+            progress = iteration.search(point, outcome, _trials(feedback), tolerance)
+            held_back = iteration.local.damping_cost(damping) * point.unit > _HELD_BACK * progress.promised
+            point = progress.point
+            if progress.gain > 0:
+                feedback = progress.trial.feedback
+            if point.feasible:
+                best = point
+                if until_feasible:
+                    break
+            worthwhile = max(progress.gain, progress.trial.length * progress.promised) > progress.negligible
+            if not worthwhile and held_back and progress.as_predicted and damping > _LEAST_DAMPING:
+                damping /= _DAMPING_FACTOR**3
+                continue
+            idle = 0 if worthwhile else idle + 1
+            if idle >= _IDLE_STEPS:
+                if point.feasible:
+                    return point.solution._replace(converged=outcome.finished and damping <= _NATURAL_DAMPING)
+                if hardened:
+                    break
+                iteration.local.harden(_HARDENING)
+                hardened = True
+                idle = 0
+            damping = _next_damping(damping, progress)
+        return (best or point).solution
 
     def merit(self, task: Task, solution: Solution, price: float) -> float:
-        """Return the cost, plus `price` for each scale by which a hard row is broken at its worst."""
+        """Return the cost, plus `price` for each scale by which a hard row is broken at its worst and on average."""
         conditions = self.problem.conditions
-        broken = np.maximum((task.margins - conditions.margins - solution.rows) / conditions.scales, 0)[
-            :, conditions.soft == 0
-        ]
+        shortfall = (task.margins - conditions.margins - solution.rows) / conditions.scales
+        broken = np.maximum(shortfall, 0)[:, conditions.soft == 0]
         return solution.cost + price * float(broken.max(axis=0, initial=0).sum() + broken.sum() / len(broken))
 
-    def _linearize(self, task: Task, inputs: Array) -> _Local:
-        problem, conditions, rollout = self.problem, self.problem.conditions, self.rollout
-        nodes, checks = problem.intervals + 1, problem.checks
-        rollout(task.start, inputs, task.time, task.dt)
-        observed, by_state = self._observe(rollout.states)
-        observed = observed.reshape(nodes, -1) + task.offsets
-        slopes = rollout.slopes(by_state.reshape(nodes, -1, problem.moving))
-        rows, row_slopes = self._rows(
-            observed[:-1], inputs.repeat(checks, axis=0), observed[1:], task.dt / checks, task.data
-        )
-        rows = rows.reshape(nodes - 1, -1).copy()
-        cost, residuals = self._cost(task, inputs, observed, rows)
-        if not np.isfinite(cost):
-            raise DivergenceError(
-                "The goals or constraints are NaN along the prediction. Guard their functions.", task.time
-            )
-        solution = Solution(inputs, rollout.states[:, : problem.moving].copy(), observed, rows, float(cost), task.dt)
-        row_slopes = row_slopes.reshape(*rows.shape, 2 * conditions.size + inputs.shape[1]).copy()
-        jacobian = task.roots @ slopes[checks::checks, :, problem.tracked].transpose(0, 2, 1)
-        linear = LinearRows(slopes, row_slopes, problem.steps, problem.slewed)
-        priced = np.zeros(inputs.size)
-        if np.any(task.prices):
-            priced = np.einsum("kur,kr->u", slopes[checks::checks, :, problem.tracked], task.prices) / 2
-        return _Local(solution, residuals, jacobian.reshape(-1, inputs.size), linear, priced)
 
-    def _step(self, task: Task, local: _Local, damping: float) -> Array:
-        """Return the inputs that solve the quadratic program at `local`."""
-        problem, inputs, jacobian = self.problem, local.solution.inputs, local.jacobian
-        hessian, flat = jacobian.T @ jacobian, inputs.ravel()
-        gradient = local.residuals @ jacobian + (task.effort * inputs + task.pull * (inputs - task.anchor)).ravel()
-        diagonal = hessian.reshape(-1)[:: inputs.size + 1].reshape(inputs.shape)
-        curvature = diagonal.sum() / inputs.size + task.effort.sum() / len(task.effort)
-        gradient += local.priced
-        curvature += 30 * np.abs(local.priced).mean()
-        diagonal += task.effort + task.pull + damping * (curvature or 1.0)
-        if task.smoothness.any():
-            difference = np.eye(inputs.size) - np.eye(inputs.size, k=-inputs.shape[1])
-            weighted = difference.T * np.tile(task.smoothness, problem.steps)
-            hessian += weighted @ difference
-            gradient += weighted @ task.changes(inputs).ravel()
-        lower, upper = np.tile(problem.input_bounds, problem.steps)
-        values = [(local.solution.rows - task.margins).ravel(), flat - lower, upper - flat]
-        if problem.slewed:
-            allowed = problem.allowed_changes(task.dt, task.elapsed)
-            values += [(allowed + sign * task.changes(inputs)).ravel() for sign in (1, -1)]
-        step = solve_qp(hessian, gradient, local.linear, np.concatenate(values), self._give, self._compliance)
-        return problem.admissible(inputs + step.reshape(inputs.shape), task.previous, task.dt, task.elapsed)
+def _trials(feedback: bool) -> list[Trial]:
+    """Return the whole step as it last succeeded, with or without `feedback`; then the other way; then shorter ones."""
+    return [Trial(1.0, feedback), Trial(1.0, not feedback), Trial(0.4, feedback), Trial(0.1, True)]
 
 
-def _flat(matrix: ca.SX) -> ca.SX:
-    return ca.densify(ca.vec(matrix))
+def _next_damping(damping: float, progress: Progress) -> float:
+    if progress.gain <= 0 or progress.trial.length < 1:
+        return damping * _DAMPING_FACTOR / progress.trial.length**0.5
+    if progress.as_predicted:
+        return max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+    return damping

@@ -1,6 +1,7 @@
 """How much work one step of a controller gets: one iteration where that will do, and more where it will not."""
 
 from collections.abc import Callable
+from math import inf
 from time import perf_counter
 
 import numpy as np
@@ -9,42 +10,127 @@ from momentctl.core.checks import Array
 from momentctl.core.ode import DivergenceError
 from momentctl.problem.constraint_set import TOLERANCE
 from momentctl.solvers.collocation import Collocation
+from momentctl.solvers.deadline import Deadline
 from momentctl.solvers.gauss_newton import GaussNewton
+from momentctl.solvers.iteration import FIRST_DAMPING, Progress, Trial
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
-_FIRST_ITERATIONS = 8
-_RESCUE_ITERATIONS = 30
+# The first step has no earlier solution to start from, and gets this many iterations. Later steps go on from it.
+_FIRST_ITERATIONS = 4
+# The most iterations from one start, those that mend broken rows included.
+_MOST_ITERATIONS = 12
+# The iterations of the full solver from leaders at rest, which is the last resort, and before IPOPT.
+_FULL_ITERATIONS = 30
+# A step that gains less than this share of the cost is the last.
+_TOLERANCE = 1e-3
+
+# The damping is handed on from step to step. It falls by this factor after a step that was short or went as predicted,
+# and rises by it after one that failed. At its least it leaves the step of a linear problem nearly exact.
+_DAMPING_FACTOR = 5.0
+_LEAST_DAMPING = 3e-4
+_MOST_DAMPING = 1.0
+# A step that only mends rows should be the shortest that does, as its error is of second order.
+_MENDING_DAMPING = 3.0
+
+# Over a controller's horizon, plain trials make faster progress than those under feedback.
+_TRIALS = (Trial(1.0, False), Trial(0.4, False), Trial(0.1, False))
 
 
 class StepSolver:
-    """Solves the tasks of `problem` in real time, or with `converged` by IPOPT."""
+    """Solves the tasks of `problem` in real time, or with `converged` by IPOPT. `clock` is read for deadlines."""
 
     def __init__(self, problem: Transcription, converged: bool, clock: Callable[[], float] = perf_counter) -> None:
+        self._problem = problem
         self._clock = clock
-        self._problem, self._newton = problem, GaussNewton(problem)
+        self.newton = GaussNewton(problem)
         self._ipopt = Collocation(problem, pieces=2) if converged else None
-        self.compiled = self._newton.rollout.compiled
+        self.compiled = self.newton.rollout.compiled
 
-    def __call__(self, task: Task, guess: Array, warm: bool, until: float = np.inf) -> Solution:
-        """Return a solution that keeps the hard rows, or raise. `guess` `(N, inputs)` is `warm` if nearly solved."""
-        problem, conditions, newton = self._problem, self._problem.conditions, self._newton
+    def __call__(self, task: Task, guess: Array, warm: Solution | bool, until: float = inf) -> Solution:
+        """Return a solution that keeps the hard rows, or raise.
+
+        `guess` `(N, inputs)` is `warm` if it is nearly solved. Better than `True` is the solution that it comes from.
+
+        No work starts that is expected to end after the clock reads `until`, except the roll-out of `guess`. A solution
+        that was cut short is `timed_out`. If no iterate had kept all hard rows by then, it is the one that keeps them
+        for longest, so the caller must look at its `rows`.
+        """
+        deadline = Deadline(until, self._clock)
+        broken: list[Solution] = []
         try:
-            if warm:
-                solution = newton.iterate(task, guess)
-            else:
-                guess = problem.admissible(guess, task.previous, task.dt, task.elapsed)
-                solution = newton.converge(task, guess, _FIRST_ITERATIONS)
-            if conditions.broken(solution.rows) > TOLERANCE:
-                solution = newton.converge(task, solution.inputs, _RESCUE_ITERATIONS, until_feasible=True)
-            stuck = conditions.broken(solution.rows) > TOLERANCE
+            solution = self._improve(task, guess, warm, deadline, broken)
         except DivergenceError:
-            stuck = True
-        if stuck:
+            solution = None
+        if solution is not None and self._ipopt is None and not deadline.reached:
+            return solution
+        if solution is None and (not broken or deadline.allows_rollout()):
             # The guess has led to a dead end, which leaders that come to rest may still avoid.
-            rest = problem.admissible(np.zeros_like(guess), task.previous, task.dt, task.elapsed)
-            solution = newton.converge(task, rest, _RESCUE_ITERATIONS)
-        if self._ipopt is not None:
-            solution = self._ipopt.solve(task, newton.converge(task, solution.inputs, _RESCUE_ITERATIONS))
-        if error := conditions.worst(task.nodes()[1:], solution.rows):
+            solution = self.newton.converge(task, np.zeros_like(guess), _FULL_ITERATIONS, deadline=deadline)
+        if solution is not None and self._ipopt is not None and deadline.allows_rollout():
+            solution = self.newton.converge(task, solution.inputs, _FULL_ITERATIONS, deadline=deadline)
+            solution = self._ipopt.solve(task, solution, deadline=deadline)
+        if solution is None or deadline.reached:
+            # Among equally safe ones, `max` takes the first, so the latest go first.
+            candidates = [*filter(None, [solution]), *reversed(broken)]
+            return max(candidates, key=self._safety)._replace(timed_out=True)
+        if error := self._problem.conditions.worst(task.nodes()[1:], solution.rows):
             raise error
-        return solution._replace(timed_out=until < np.inf and self._clock() > until)
+        return solution
+
+    def _improve(
+        self, task: Task, guess: Array, warm: Solution | bool, deadline: Deadline, broken: list[Solution]
+    ) -> Solution | None:
+        """Take the wanted number of bold steps from `guess`, and then mend the rows that those broke.
+
+        Return the last iterate that keeps the hard rows, if any does. The others are added to `broken`.
+        """
+        iteration = self.newton.iteration
+        point = iteration.start(task, guess, deadline)
+        best = point.solution if point.feasible else None
+        if best is None:
+            broken.append(point.solution)
+        wanted = 1 if warm else _FIRST_ITERATIONS
+        damping = FIRST_DAMPING
+        if warm:
+            damping = (warm.damping if isinstance(warm, Solution) else None) or _LEAST_DAMPING
+        mending = _MENDING_DAMPING
+        for count in range(_MOST_ITERATIONS):
+            bold = wanted > 0
+            if (outcome := iteration.solve(point, damping if bold else mending, rough=bool(warm))) is None:
+                break
+            if warm and count == 0 and (predicted := iteration.predict(point, outcome)) is not None:
+                return predicted._replace(damping=max(damping / _DAMPING_FACTOR, _LEAST_DAMPING))
+            progress = iteration.search(point, outcome, _TRIALS, _TOLERANCE, bold)
+            point = progress.point
+            if bold:
+                damping = _next_damping(damping, progress, cold=not warm)
+            elif progress.trial.length < 1 or progress.gain <= 0:
+                mending *= _DAMPING_FACTOR / progress.trial.length
+            if progress.gain > 0 or (warm and progress.promised <= progress.negligible):
+                wanted -= 1
+            if not point.feasible:
+                broken.append(point.solution)
+                continue
+            best = point.solution
+            if wanted <= 0 or progress.promised <= 0:
+                break
+        return best and best._replace(damping=min(damping, _MOST_DAMPING))
+
+    def _safety(self, solution: Solution) -> tuple[int, float]:
+        """Return for how many intervals `solution` keeps the hard rows, and minus its worst violation if it has one."""
+        conditions = self._problem.conditions
+        broken = (np.maximum(-solution.rows, 0) * ((conditions.soft == 0) / conditions.scales)).max(axis=1, initial=0)
+        if broken.max() <= TOLERANCE:
+            return len(broken), 0.0
+        return int(np.argmax(broken > TOLERANCE)), -float(broken.max())
+
+
+def _next_damping(damping: float, progress: Progress, cold: bool) -> float:
+    """Return the damping after a bold step. A `cold` start has few iterations in which to find it, so it falls fast."""
+    if progress.gain <= 0:
+        return max(damping * _DAMPING_FACTOR, FIRST_DAMPING)
+    if progress.trial.length < 1:
+        return damping * _DAMPING_FACTOR / progress.trial.length
+    if progress.as_predicted and progress.point.feasible:
+        return max(damping / _DAMPING_FACTOR ** (2 if cold else 1), _LEAST_DAMPING)
+    return damping

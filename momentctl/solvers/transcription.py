@@ -5,9 +5,7 @@ only the observed vector w: the outputs that matter, each corrected by an offset
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,12 +17,31 @@ from momentctl.models.model import MomentModel
 from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.problem.constraints import Constraint
 from momentctl.problem.goals import Signal
+from momentctl.solvers.task import Solution, Task
 
-_RESERVE, _RESERVE_STEPS = 0.02, 5
+__all__ = ["Solution", "Task", "Transcription"]
+
+# A controller's margin on the followers' rows grows by this share of their scale, over this many steps. Each solve
+# then inherits a plan with some slack in its first steps, where the inputs can hardly move the followers any more.
+_RESERVE = 0.02
+_RESERVE_STEPS = 5
+
+# Beside its matrices, the solver keeps about this many numbers for each row: its slopes, values and multipliers.
+_NUMBERS_PER_ROW = 40
 
 
 class Transcription(Immutable):
-    """What stays the same from solve to solve: the model, what is observed, the constraints and the grid."""
+    """What stays the same from solve to solve: the model, what is observed, the constraints and the grid.
+
+    Attributes:
+        conditions: The rows c(w, u, w⁺, h, data) ≥ 0 of each interval, and the layout of w.
+        tracked: Where the entries of `signals` stand in w, `(r,)`.
+        steps, checks, intervals: N, the intervals in a step, and K.
+        moving: The number n of states that move.
+        input_bounds: The lowest and the highest input, `(2, inputs)`.
+        max_input, max_rate: The largest size of each input and of its change in unit time, `(inputs,)`.
+        slewed: Whether any rate is limited.
+    """
 
     def __init__(
         self, model: MomentModel, signals: Sequence[Signal], constraints: Sequence[Constraint], steps: int
@@ -33,18 +50,20 @@ class Transcription(Immutable):
             raise InputError(
                 "model must have an input, got a swarm with none. Give the Swarm leaders or an input_matrix."
             )
-        self.model, self.steps = model, steps
+        self.model = model
+        self.steps = steps
         self.conditions = ConstraintSet(model.swarm, signals, constraints)
         self.tracked = np.concatenate([np.asarray(self.conditions.entries(signal)) for signal in signals])
+        # The leaders' path between nodes is known, but the followers' is not, so theirs is checked in the middle too.
         self.checks = 2 if self.conditions.on_followers.any() else 1
-        self.intervals, self.moving = steps * self.checks, model.flow[0].numel_out(0)
-        width = 8 + 3 * self.conditions.size + 6 * model.input_size
-        floats = self.intervals * (steps * model.input_size * width + 4 * self.moving**2)
-        check_memory(f"Optimising over {steps} steps", floats, "Use fewer, longer steps.")
+        self.intervals = steps * self.checks
+        self.moving = model.moving_size
+        check_memory(f"Optimising over {steps} steps", steps * self._numbers_per_step(), "Use fewer, longer steps.")
         team = model.swarm.team
-        self.max_input = model.swarm.input_limits
-        self.input_bounds = np.array([-self.max_input, self.max_input])
-        self.max_rate = np.append(np.tile(team.max_input_rate, team.count), np.full(len(model.swarm.max_input), np.inf))
+        self.input_bounds = model.swarm.input_bounds
+        self.max_input = np.abs(self.input_bounds).max(axis=0)
+        common = np.full(model.input_size - team.input_size, np.inf)
+        self.max_rate = np.append(np.tile(team.max_input_rate, team.count), common)
         self.slewed = bool(np.isfinite(self.max_rate).any())
         self.observe  # noqa: B018 (warns now about outputs outside the span)
 
@@ -56,104 +75,43 @@ class Transcription(Immutable):
         return ca.Function("observe", [state], [ca.vertcat(*outputs, state[self.model.leader_rows, 0])]).expand()
 
     def receding_margins(self) -> Array:
-        """Return the room `(K, q)` that a controller leaves on each row.
-
-        For hard rows on the followers it grows over the first steps, so that the next solve has room for what
-        this one did not foresee.
-        """
-        conditions, ahead = self.conditions, np.arange(self.intervals) / (_RESERVE_STEPS * self.checks)
+        """Return the margins `(K, q)` of a controller, which are wider than a plan's on hard rows of the followers."""
+        conditions = self.conditions
+        growth = np.minimum(np.arange(self.intervals) / (_RESERVE_STEPS * self.checks), 1)
         standing = np.array([conditions.constraints[k].reserve for k in conditions.owners])
-        shares = (standing + _RESERVE * np.minimum(ahead, 1)[:, None]) * conditions.on_followers
+        shares = (standing + _RESERVE * growth[:, None]) * conditions.on_followers
         return conditions.margins + shares * conditions.scales * (conditions.soft == 0)
 
     def allowed_changes(self, dt: float, elapsed: float | None = None) -> Array:
-        """Return the most by which each input may differ from the one before, `(N, inputs)`."""
-        changes = np.tile(dt * self.max_rate, (self.steps, 1))
+        """Return the most by which each input may differ from the one before, `(N, inputs)`.
+
+        The first has the time `elapsed`, which is `dt` by default.
+        """
+        changes = np.full((self.steps, len(self.max_rate)), dt * self.max_rate)
         if elapsed is not None:
             np.multiply(elapsed, self.max_rate, out=changes[0], where=np.isfinite(self.max_rate))
         return changes
 
     def admissible(self, inputs: Array, previous: Array, dt: float, elapsed: float | None = None) -> Array:
-        """Return `inputs` `(N, inputs)` clipped so that the limits on their size and their rate hold exactly.
+        """Return `inputs` `(N, inputs)` clipped so that their bounds and `allowed_changes` hold exactly.
 
-        The first may differ from `previous` by the rate limit times `elapsed`, which is `dt` by default.
+        If `previous` is so far out of bounds that both cannot hold, the bounds do.
         """
-        inputs = np.minimum(np.maximum(inputs, self.input_bounds[0]), self.input_bounds[1])
-        if self.slewed:
-            for row, change in zip(inputs, self.allowed_changes(dt, elapsed), strict=True):
-                previous = np.clip(row, previous - change, previous + change, out=row)
-        return inputs
+        lower, upper = self.input_bounds
+        inputs = np.minimum(np.maximum(inputs, lower), upper)
+        if not self.slewed:
+            return inputs
+        for row, change in zip(inputs, self.allowed_changes(dt, elapsed), strict=True):
+            previous = np.minimum(np.maximum(row, previous - change), previous + change, out=row)
+        return np.minimum(np.maximum(inputs, lower), upper)
 
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """What changes from solve to solve. The cost is
-
-    Σₖ ‖Rₖ (wₖ[tracked] − referenceₖ)‖² + effort·uₖ² + smoothness·(uₖ − uₖ₋₁)² + pull·(uₖ − anchorₖ)²
-       + pricesₖ·wₖ[tracked].
-
-    Attributes:
-        start: The model's state, at `time`; a step lasts `dt`.
-        references: `(N, r)`, at the end of each step.
-        roots: Rₖ, `(N, r, r)`.
-        effort, smoothness, pull: `(inputs,)`.
-        previous: The input before the first, `(inputs,)`.
-        offsets: Added to the model's w, `(K + 1, size)`.
-        margins: The room that each row is to leave, `(q,)` or `(K, q)`.
-        data: What moves or changes in the constraints, for each interval: `(K, data_size)`.
-        prices: A linear cost on the tracked outputs, `(N, r)`. With it the cost may be negative.
-        elapsed: The time since `previous` began to act, over which the first rate limit holds; `dt` by default.
-    """
-
-    start: Array
-    time: float
-    dt: float
-    references: Array
-    roots: Array
-    effort: Array
-    smoothness: Array
-    previous: Array
-    offsets: Array
-    margins: Array
-    data: Array
-    pull: Array | float = 0.0
-    anchor: Array | float = 0.0
-    prices: Array | float = 0.0
-    elapsed: float | None = None
-
-    def nodes(self, dt: float | None = None) -> Array:
-        """Return the times of the nodes, `(K + 1,)`."""
-        intervals = len(self.offsets) - 1
-        return self.time + np.arange(intervals + 1) * ((dt or self.dt) * len(self.references) / intervals)
-
-    def changes(self, inputs: Array) -> Array:
-        """Return uₖ − uₖ₋₁, `(N, inputs)`."""
-        return inputs - np.concatenate([self.previous[None], inputs[:-1]])
-
-    def cost(self, tracked: Array, inputs: Array) -> tuple[float, Array]:
-        """Return the cost of `tracked` `(N, r)` and `inputs` `(N, inputs)`, and the goals' flat residuals."""
-        residuals = (self.roots @ (tracked - self.references)[:, :, None]).ravel()
-        penalties = self.effort * inputs**2 + self.smoothness * self.changes(inputs) ** 2
-        squares = residuals @ residuals + np.sum(penalties + self.pull * (inputs - self.anchor) ** 2)
-        return float(squares + np.sum(self.prices * tracked)), residuals
-
-    def magnitude(self, cost: float, tracked: Array) -> float:
-        """Return a positive size for the `cost` of `tracked` `(N, r)`, for tolerances to be relative to."""
-        priced = self.prices * tracked
-        return float(cost - priced.sum() + np.abs(priced).sum())
-
-
-class Solution(NamedTuple):
-    """Inputs `(N, inputs)` and what they lead to: moving states `(K + 1, n)`, w `(K + 1, size)`, rows `(K, q)`.
-
-    `converged` says that the solver found a local optimum, and `timed_out` that a deadline cut it short.
-    """
-
-    inputs: Array
-    states: Array
-    observed: Array
-    rows: Array
-    cost: float
-    dt: float
-    converged: bool = False
-    timed_out: bool = False
+    def _numbers_per_step(self) -> int:
+        """Return about how many numbers Gauss–Newton holds for each step."""
+        conditions = self.conditions
+        m = self.model.input_size
+        width = self.moving + 2 * m
+        transitions = (self.checks + 1) * (self.moving + m)
+        readouts = (self.checks + 1) * (conditions.size + conditions.output_size) + 2 * m
+        dense_rows = self.checks * int(conditions.on_followers.sum()) + len(self.tracked)
+        rows = self.checks * len(conditions.labels) + 4 * m
+        return width * (transitions + readouts + dense_rows + 4 * m) + _NUMBERS_PER_ROW * rows

@@ -14,18 +14,22 @@ swarm = mc.Swarm(
     noise=0.3,
 )
 model = mc.reduce(swarm, mc.Legendre(room, 4))
-target, rng = np.array([0.5, 0.3]), np.random.default_rng(0)
+target = np.array([0.5, 0.3])
 
-rest = model.equilibrium(agents=rng.normal(target, 0.2, (300, 2)), leaders=[target])
+rest = model.equilibrium(agents=np.random.default_rng(0).normal(target, 0.2, (300, 2)), leaders=[target])
 system = model.linearize(rest, output=mc.Centroid())
-gain, _, poles = control.lqr(system, 20 * system.C[:2].T @ system.C[:2], np.eye(2))
+centroid = system.C[:2]
+gain, _, _ = control.lqr(system, 20 * centroid.T @ centroid, np.eye(2))
 
 errors = {}
 for name, feedback in {"LQR": gain, "leader parked at the target": 0 * gain}.items():
-    agents, leaders = np.random.default_rng(1).normal([-0.5, -0.4], 0.2, (300, 2)), [target]
+    agents = np.random.default_rng(1).normal([-0.5, -0.4], 0.2, (300, 2))
+    leaders = [target]
     for k in range(15):
         u = -feedback @ rest.deviation(model.state(agents=agents, leaders=leaders))
         moved = swarm.simulate([0, 0.1], agents=agents, leaders=leaders, inputs=u, seed=k)
-        agents, leaders = moved.agents[..., -1], moved.leaders[..., -1]
+        agents = moved.agents[..., -1]
+        leaders = moved.leaders[..., -1]
     errors[name] = np.linalg.norm(agents.mean(axis=0) - target)
     print(f"{name}: the agents' centroid is {errors[name]:.3f} from the target at t = 1.5")
+assert errors["LQR"] < errors["leader parked at the target"] / 3

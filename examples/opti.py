@@ -13,11 +13,16 @@ swarm = mc.Swarm(
     leaders=mc.SingleIntegrator(1),
 )
 model = mc.reduce(swarm, mc.Legendre(line, 5), mc.Quadrature(nodes=4))
-agents, leaders, target = np.random.default_rng(0).uniform(-1.5, -0.5, (300, 1)), [[-1.0]], 1.0
-start, steps, dt = model.state(agents=agents, leaders=leaders), 20, 0.2
+agents = np.random.default_rng(0).uniform(-1.5, -0.5, (300, 1))
+leaders = [[-1.0]]
+start = model.state(agents=agents, leaders=leaders)
+target = 1.0
+steps = 20
+dt = 0.2
 
 opti = ca.Opti()
-x, u = opti.variable(model.state_size, steps + 1), opti.variable(model.input_size, steps)
+x = opti.variable(model.state_size, steps + 1)
+u = opti.variable(model.input_size, steps)
 opti.subject_to(x[:, 0] == start)
 for k in range(steps):  # The implicit midpoint rule.
     opti.subject_to(x[:, k + 1] == x[:, k] + dt * model.dynamics((x[:, k] + x[:, k + 1]) / 2, u[:, k]))
@@ -29,6 +34,8 @@ opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
 
 for held in opti.solve().value(u):
     moved = swarm.simulate([0, dt], agents=agents, leaders=leaders, inputs=[held])
-    agents, leaders = moved.agents[..., -1], moved.leaders[..., -1]
+    agents = moved.agents[..., -1]
+    leaders = moved.leaders[..., -1]
 miss = abs(agents.mean() - target)
 print(f"The agents' centroid ends {miss:.1e} from the target")
+assert miss < 5e-3

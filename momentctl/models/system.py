@@ -76,7 +76,7 @@ class MomentSystem(ClosedMoments):
         if error > SPAN_TOLERANCE:
             warn_accuracy(
                 f"{self.kernels!r} span {output!r} only approximately, with a relative error of up to {error:.2g} "
-                "on the domain. Add kernels that span it, or use Quadrature()."
+                "on the domain. Add kernels that span it, or use Quadrature() or Mixture()."
             )
         value = ca.densify(output.combine(means, box))
         return ca.Function("output", [state], [value], ["state"], ["output"])
@@ -114,7 +114,10 @@ class MomentSystem(ClosedMoments):
         inside = None if agents is None else self.swarm.as_agents(agents)
         reduced = self.close(inside, moments, weights, project)
         if reduced.mismatch > MISMATCH_TOLERANCE and not project:
-            warn_accuracy(f"{self!r} holds the moments given to a relative error of {reduced.mismatch:.2g}. Add nodes.")
+            warn_accuracy(
+                f"{self!r} holds the moments given to a relative error of {reduced.mismatch:.2g}. "
+                "Add nodes or components."
+            )
         return self.assemble(reduced, leaders, as_number("time", time))
 
     def close(

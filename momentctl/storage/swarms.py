@@ -15,7 +15,6 @@ from momentctl.storage.graphs import MAX_ENTRIES, graph_tree, read_graph
 from momentctl.storage.record import Record, Since, Tree, listed
 from momentctl.storage.regions import read_box, read_region, region_tree
 
-box_tree = region_tree
 _BOXES = ("velocity", "traits")
 _STANDARD = {kind.__name__: kind for kind in (SingleIntegrator, DoubleIntegrator, Unicycle)}
 

@@ -189,17 +189,16 @@ def test_limited_minimax_agrees_with_cvxpy():
     assert model.residuals["interaction"].sum() == pytest.approx(least, rel=1e-2)
 
 
-def test_a_limit_stops_the_gaussian_model_of_the_line_from_oscillating():
-    time = np.linspace(0, 100, 101)
-    truth = LINE.simulate(time, agents=np.random.default_rng(0).uniform(-1.5, 1.5, (1000, 1)))
+def test_a_limit_stops_the_gaussian_model_of_the_line_from_oscillating(line_truth):
+    time = line_truth.time
     free, limited = (
-        validate(reduce(LINE, LINE_KERNELS["gaussians"], Projection(log_norm=limits)), time, truth=truth)
+        validate(reduce(LINE, LINE_KERNELS["gaussians"], Projection(log_norm=limits)), time, truth=line_truth)
         for limits in (None, LogNormLimits(interaction=20))
     )
-    assert limited.error[50:].max() < 0.01 and free.error[50:].max() > 0.1
-    for k, allowed in ((3, 0.05), (100, 0.07)):
+    assert limited.error[time >= 50].max() < 0.01 and free.error[time >= 50].max() > 0.1
+    for k, allowed in ((time.searchsorted(3), 0.05), (-1, 0.07)):
         density = mc.reconstruct(LINE_KERNELS["gaussians"], limited.moments.predicted[:, k], mc.TotalVariation())
-        assert mc.wasserstein(density, truth.agents[..., k]) < allowed
+        assert mc.wasserstein(density, line_truth.agents[..., k]) < allowed
 
 
 def test_limits_hold_for_the_crowd_in_36_kernels():

@@ -22,8 +22,13 @@ def errors(run, truth):
     return np.linalg.norm(run.moments - true, axis=0) / np.linalg.norm(true, axis=0)
 
 
-@pytest.mark.parametrize("terms", [*([term] for term in TERMS), TERMS], ids="+".join)
-@pytest.mark.parametrize("box", BOXES, ids=lambda box: f"{box.dimension}d")
+# A pair of points in four dimensions has a large grid, so there the terms are only tried together.
+AFFINE_CASES = [*((box, [term]) for box in BOXES[:3] for term in TERMS), *((box, TERMS) for box in BOXES)]
+
+
+@pytest.mark.parametrize(
+    ("box", "terms"), AFFINE_CASES, ids=[f"{box.dimension}d-{'+'.join(terms)}" for box, terms in AFFINE_CASES]
+)
 def test_affine_laws_match_their_closed_form(box, terms):
     """Each agent follows ẋ = P x + Q mean + b, so x(t) is a matrix exponential."""
     rng, d, c = np.random.default_rng(box.dimension), box.dimension, box.center
@@ -77,33 +82,36 @@ def test_the_matrices_in_the_users_kernels_give_the_rate(every_term):
 def test_the_structured_jacobian_is_casadis_own_derivative(every_term, method):
     model = pickle.loads(pickle.dumps(mc.reduce(every_term, mc.Legendre(every_term.domain, 2), method)))
     state = model.state(every_term.domain.sample(50), [[1, 0, 0.3], [0, 1, 2]], project=True)
-    x, u, n = ca.MX.sym("x", model.state_size), ca.MX.sym("u", 6), model.leader_rows.stop
+    x, u, n = ca.MX.sym("x", model.state_size), ca.MX.sym("u", 6), model.moving_size
     rate = model.dynamics(x, u)[:n]
     expected = ca.Function("f", [x, u], [rate, ca.horzcat(ca.jacobian(rate, x)[:, :n], ca.jacobian(rate, u))])
     for ours, theirs in zip(model.flow[1](state, np.arange(6)), expected(state, np.arange(6)), strict=True):
         np.testing.assert_allclose(ours.full(), theirs.full(), atol=1e-10)
 
 
-def test_the_line_models_are_accurate():
-    swarm, time = cases.line(), np.append(np.linspace(0, 3, 31), 100)
-    agents = np.random.default_rng(0).uniform(-1.5, 1.5, (1000, 1))
-    truth = swarm.simulate(time, agents=agents)
+def test_the_line_models_are_accurate(line_truth):
+    swarm = cases.line()
+    time = line_truth.time
     for kernels, early, late in [
         (mc.Monomials(swarm.domain, 14), 4.5e-3, 7.7e-3),
         (mc.Chebyshev(swarm.domain, 14), 0.12, 0.087),
         (mc.Gaussians(swarm.domain, np.linspace(-1.5, 1.5, 7), 2 / 3), 3.7e-4, 0.12),
     ]:
-        error = errors(mc.reduce(swarm, kernels).simulate(time, agents=agents), truth)
-        assert error[:-1].max() <= early
+        error = errors(mc.reduce(swarm, kernels).simulate(time, agents=line_truth.agents[..., 0]), line_truth)
+        assert error[time <= 3].max() <= early
         assert error[-1] <= late
 
 
 def test_weighting_by_a_cheap_pilot_run_cuts_the_crowds_error(crowd_prediction):
     swarm, kernels = cases.crowd(), mc.Legendre(crowd_prediction.domain, 7)
     scenario = {"agents": crowd_prediction.agents[:, :, 0], "leaders": cases.crowd_path}
-    pilot = mc.reduce(swarm, kernels, mc.Quadrature()).simulate(crowd_prediction.time, **scenario)
+    pilot = mc.reduce(swarm, kernels, mc.Quadrature(nodes=18)).simulate(
+        crowd_prediction.time, tolerance=1e-6, **scenario
+    )
     plain, weighted = (
-        errors(mc.reduce(swarm, kernels, method).simulate(pilot.time, **scenario), crowd_prediction).mean()
+        errors(
+            mc.reduce(swarm, kernels, method).simulate(pilot.time, tolerance=1e-7, **scenario), crowd_prediction
+        ).mean()
         for method in (mc.Projection(), mc.Projection(weight=pilot))
     )
     assert weighted <= 0.02 < plain / 4

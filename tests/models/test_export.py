@@ -1,17 +1,15 @@
 import ctypes
 import pickle
-import runpy
 import shutil
 import subprocess
-from pathlib import Path
 
 import control
 import numpy as np
 import pytest
 
 import momentctl as mc
+from tests.core.compilers import STRICT
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 PLANE, FIELD = mc.Box([-2, -2], [2, 2]), mc.Box([1000, -500], [1200, -470])
 
 pytestmark = pytest.mark.usefixtures("no_compiler")
@@ -71,12 +69,43 @@ def test_a_nonlinear_system_follows_the_agents_and_names_its_signals(method, dt)
     assert response.outputs == pytest.approx(np.vstack([agents.measure(model.kernels), agents.leaders[0]]), abs=1e-5)
 
 
+@pytest.mark.parametrize("dt", [None, 0.25])
+def test_a_nonlinear_system_refuses_signals_of_the_wrong_size_and_parameters_it_would_ignore(dt):
+    pull = mc.Parameter("pull", 1.0)
+    swarm = led(leaders=mc.SingleIntegrator(2)).replace(drift=lambda x: -pull * x)
+    model = mc.reduce(swarm, mc.Legendre(PLANE, 2))
+    system = model.to_control(dt=dt)
+    state = model.state(gathered(PLANE), [[0, 0], [1, 1]])
+    for inputs in (1.0, [1], np.ones(5), np.ones(8), [1, 1, 1, np.nan]):
+        with pytest.raises(mc.InputError, match="inputs must"):
+            system.dynamics(0, state, inputs)
+    for wrong in ([1.0], np.tile(state, 2)):
+        for function in (system.dynamics, system.output):
+            with pytest.raises(mc.InputError, match="the state must have shape"):
+                function(0, wrong, np.ones(4))
+    with pytest.raises(mc.InputError, match=r"model\.replace"):
+        system.dynamics(0, state, np.ones(4), params={"pull": 2})
+
+
+def test_an_input_makes_a_state_space_only_if_it_enters_affinely():
+    line = mc.Box(-2, 2)
+    wind = mc.Input("wind")
+    linear, saturated = (
+        mc.reduce(mc.Swarm(line, drift=drift), mc.Monomials(line, 1)).to_control()
+        for drift in (lambda x: 3 * wind - x, lambda x: np.minimum(wind, 50) - x)
+    )
+    assert linear(1j)[1] == pytest.approx(3 / (1j + 1))
+    assert not isinstance(saturated, control.StateSpace)
+
+
 def test_a_nonlinear_system_needs_no_inputs():
     swarm = mc.cases.line()
     model = mc.reduce(swarm, mc.Legendre(swarm.domain, 4))
     start, time = model.state(agents=gathered(swarm.domain)), np.linspace(0, 0.2, 3)
     response = control.input_output_response(model.to_control(), time, 0, start)
     assert response.outputs == pytest.approx(model.simulate(time, agents=gathered(swarm.domain)).moments, abs=1e-3)
+    with pytest.raises(mc.InputError, match=r"shape \(0,\)"):
+        model.to_control().dynamics(0, start, [1])
 
 
 @pytest.mark.parametrize("box", [PLANE, FIELD])
@@ -182,20 +211,33 @@ def test_a_plan_is_read_back_from_both_layouts_of_csv(plan, tmp_path):
 
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_the_c_sources_of_several_models_link_together_and_give_their_numbers(tmp_path):
-    crowd, line = mc.cases.crowd(), mc.cases.line()
+    crowd = mc.cases.crowd()
+    line = mc.cases.line()
+    pull = mc.Parameter("*/ pull", 0.7)
+    gain = mc.Input("gain")
+    walled = mc.Swarm(
+        line.domain,
+        velocity=line.domain,
+        traits=mc.Box(1, 2),
+        interaction=lambda x, y: pull * x[2] * (y[0] - x[0]) + gain * np.cos(mc.Time()),
+        walls=[mc.Box(0.61, 1)],
+    )
     models = {
         "nodes": mc.reduce(crowd, mc.Legendre(PLANE, 2), mc.Quadrature(nodes=30)),
         "led": mc.reduce(led(), mc.Monomials(PLANE, 2)),
         "no_input": mc.reduce(line, mc.Chebyshev(line.domain, 4)),
+        "general": mc.reduce(walled, mc.Legendre(walled.states, 1), mc.Quadrature(nodes=3)),
+        "varied": mc.reduce(walled.replace(walls=()), mc.Legendre(walled.states, 1)),
     }
     for name, model in models.items():
         model.to_c(tmp_path / f"{name}.c", name=name)
     sources = [f"{name}.c" for name in models]
-    subprocess.run(["cc", "-std=c99", "-shared", "-fPIC", *sources, "-o", "all.so", "-lm"], cwd=tmp_path, check=True)
+    command = ["cc", "-std=c99", *STRICT, "-shared", "-fPIC", *sources, "-o", "all.so", "-lm"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=100)
     library = ctypes.CDLL(str(tmp_path / "all.so"))
     for name, model in models.items():
-        box, count = model.domain, model.swarm.team.count
-        state = model.state(agents=gathered(box), leaders=box.sample(count, seed=1))
+        box = model.swarm.states
+        state = model.state(agents=gathered(box), leaders=model.domain.sample(model.swarm.team.count, seed=1), time=1)
         inputs = np.linspace(-1, 1, model.input_size)
         rate, moments = np.full(model.state_size, np.nan), np.empty(model.kernels.size)
         assert library[f"{name}_dynamics"](state.ctypes, inputs.ctypes, rate.ctypes) == 0
@@ -204,12 +246,3 @@ def test_the_c_sources_of_several_models_link_together_and_give_their_numbers(tm
         assert moments == pytest.approx(model.kernels.moments(gathered(box)))
     with pytest.raises(mc.InputError, match="name must be"):
         model.to_c(name="two words")
-
-
-def test_the_lqr_example_beats_a_parked_leader_on_the_agents():
-    errors = runpy.run_path(str(EXAMPLES / "lqr.py"))["errors"]
-    assert errors["LQR"] < errors["leader parked at the target"] / 3
-
-
-def test_the_opti_example_reaches_its_target_on_the_agents():
-    assert runpy.run_path(str(EXAMPLES / "opti.py"))["miss"] < 5e-3

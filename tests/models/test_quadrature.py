@@ -1,8 +1,11 @@
+import shutil
+
 import numpy as np
 import pytest
 
 import momentctl as mc
 from momentctl import cases
+from momentctl.models.quadrature.nodes import NodeFinder
 
 ROOM = cases.crowd().domain
 CORNERS = cases.crowd_corners()
@@ -109,6 +112,49 @@ def test_impossible_moments_are_refused_or_projected(moments, reason):
     assert mean**2 - 1e-9 <= square <= 4 + 1e-9
 
 
-def test_noise_is_refused_by_name():
-    with pytest.raises(mc.InputError, match="Quadrature cannot model noise"):
-        mc.reduce(cases.opinions(), mc.Legendre(cases.opinions().domain, 4), mc.Quadrature())
+@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+def test_the_compiled_search_finds_the_nodes_that_numpy_finds():
+    pillar = mc.Ball([0, 0], 0.3)
+    plain, compiled = (NodeFinder(mc.Legendre(ROOM, 3), 10, mc.Swarm(ROOM, walls=[pillar])) for _ in range(2))
+    assert compiled.compile()
+    for cloud in ("uniform", "many", "skewed", "groups", "coincident", "three places"):
+        agents = CLOUDS[cloud][~pillar.contains(CLOUDS[cloud])]
+        shares = np.random.default_rng(0).dirichlet(np.ones(len(agents)))
+        for weights in (None, shares):
+            expected, found = (finder.from_agents(agents, weights) for finder in (plain, compiled))
+            assert found.points == pytest.approx(expected.points, abs=1e-6), cloud
+            assert found.weights == pytest.approx(expected.weights, abs=1e-6), cloud
+            assert found.mismatch < 1e-9
+
+
+def test_one_far_agent_among_more_than_are_sampled_is_not_lost(model):
+    agents = np.random.default_rng(0).normal(1, 0.05, (40_000, 2))
+    agents[12_345] = -2
+    points, weights = model.particles(model.state(agents, CORNERS))
+    np.testing.assert_allclose(model.kernels.moments(points, weights), model.kernels.moments(agents), atol=1e-6)
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 12])
+def test_few_nodes_for_hundreds_of_kernels_keep_the_centroid_and_the_covariance_that_they_span(nodes):
+    box = mc.Box([-2] * 6, [2] * 6)
+    agents = np.random.default_rng(0).normal(0.2, 0.3, (300, 6))
+    found = NodeFinder(mc.Legendre(box, 4), nodes).from_agents(agents, None)
+    assert found.mismatch > 1e-3
+    assert found.weights @ found.points == pytest.approx(agents.mean(axis=0))
+    if nodes > 6:
+        assert np.cov(found.points.T, aweights=found.weights, bias=True) == pytest.approx(np.cov(agents.T, bias=True))
+
+
+def test_moments_of_six_states_give_nodes_or_the_nearest_possible_ones():
+    box = mc.Box([-2] * 6, [2] * 6)
+    model = mc.reduce(mc.Swarm(box), mc.Legendre(box, 1), mc.Quadrature())
+    possible = model.kernels.moments(box.sample(5))
+    assert model.moments(model.state(moments=possible)).full().ravel() == pytest.approx(possible)
+    with pytest.raises(mc.InputError, match="project=True"):
+        model.state(moments=[1, 2, 0, 0, 0, 0, 0])
+
+
+def test_nodes_whose_jacobian_would_not_fit_in_memory_are_refused():
+    box = mc.Box([-2] * 16, [2] * 16)
+    with pytest.raises(mc.InputError, match="GB of memory"):
+        mc.reduce(mc.Swarm(box), mc.Legendre(box, 1), mc.Quadrature(400))

@@ -81,11 +81,62 @@ def run():
     )
 
 
-KINDS = {f.__name__: f for f in (legendre, monomials, limited, gaussians, fourier, own, quadrature, plan, run)}
+def varied():
+    """A projection with inertia, and with every kind of external, one of them fixed."""
+    gain = mc.Input("gain", -1, 2)
+    wind = mc.Parameter("wind", [[0.1, 0.2]], lower=0)
+    reach = mc.Parameter("reach", 3.0)
+    friction = mc.Curve("friction", [-2, 0, 2], [1, 0, -1], beyond=-1)
+    t = mc.Time()
+    swarm = mc.Swarm(
+        LINE,
+        velocity=LINE,
+        drift=lambda x: friction(x[1]) + wind[0, 0] * np.cos(t) - np.tanh(x[0] / reach),
+        interaction=lambda x, y: gain * (y[1] - x[1]),
+        leader_law=lambda x, y: wind[0, 1] * (y[0] - x[0]) + y[1] - x[1],
+        leaders=mc.Leaders(1, lambda y, u: [y[1], reach * u[0]], states=2, inputs=1),
+    )
+    return mc.reduce(swarm, mc.Monomials(swarm.states, 2)).replace(parameters={"wind": [[0.4, 0.3]]})
+
+
+def fenced():
+    """Five states of an agent, a periodic axis, and walls of every kind."""
+    push = mc.Parameter("push", 0.5)
+    walls = [
+        mc.Polygon([[0.1, 0.7], [2, 0.7], [2, 0.95], [1, 0.8], [0.1, 0.95]]),
+        mc.Ball([3, 0], 0.2),
+        mc.Box([-3, -2], [-2.5, 0]),
+    ]
+    swarm = mc.Swarm(
+        TUBE,
+        velocity=PLANE,
+        traits=mc.Box(0, 1),
+        drift=lambda x: [x[4], push],
+        leader_law=lambda x, y: y[2:] - x[2:4],
+        leaders=mc.DoubleIntegrator(1, 2),
+        walls=walls,
+        closed=True,
+    )
+    return mc.reduce(swarm, mc.Fourier(swarm.states, 1), mc.Quadrature(nodes=5))
+
+
+def mixture():
+    """The laws are affine, so the values are exact however the Gaussians are found and integrated."""
+    swarm = mc.Swarm(PLANE, leader_law=lambda x, y: y - x, noise=0.2, leaders=mc.SingleIntegrator(1, 2))
+    return mc.reduce(swarm, mc.Legendre(PLANE, 2), mc.Mixture(2))
+
+
+FORMATS = {
+    1: (legendre, monomials, limited, gaussians, fourier, own, quadrature, plan, run),
+    2: (varied, fenced, mixture),
+}
+KINDS = {build.__name__: build for builds in FORMATS.values() for build in builds}
 
 
 def agents(box):
-    return box.center + 0.4 * box.half_widths * np.sin(np.arange(1, 6)[:, None] * [1.0, 2.3][: box.dimension])
+    return box.center + 0.4 * box.half_widths * np.sin(
+        np.arange(1, 6)[:, None] * [1.0, 2.3, 0.7, 1.9, 3.1][: box.dimension]
+    )
 
 
 def values(saved):
@@ -96,13 +147,15 @@ def values(saved):
         if isinstance(saved, mc.Plan):
             return found | {"between": saved.states(0.77), "own": np.vstack([saved.measure(o) for o in saved.outputs])}
         return found | {"predicted": saved.predicted_leaders, "rms": np.array(saved.rms())}
-    box, swarm = saved.domain, saved.swarm
-    start = {"agents": agents(box), "leaders": -agents(box)[: swarm.team.count]}
+    swarm = saved.swarm
+    start = {"agents": agents(swarm.states), "leaders": -agents(swarm.domain)[: swarm.team.count]}
     start["inputs"] = np.cos(np.arange(swarm.input_size))
     return {
         "moments": saved.simulate([0, 0.2], **start).moments[:, -1],
         "agents": swarm.replace(noise=None).simulate([0, 0.05], tolerance=1e-10, **start).agents[..., -1],
         "limits": np.minimum(swarm.input_limits, 1e9),
+        "walls": np.ravel([wall.distance(agents(swarm.domain)) for wall in swarm.walls]),
+        "closed": np.array(float(swarm.closed)),
     }
 
 

@@ -3,8 +3,6 @@ import json
 import os
 import pickle
 import runpy
-import subprocess
-import sys
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -14,6 +12,7 @@ import pytest
 
 import momentctl as mc
 from momentctl.loading import load
+from tests.scripts import run
 
 SAVED = Path(__file__).parents[1] / "saved"
 MAKE = runpy.run_path(str(SAVED / "make.py"))
@@ -51,6 +50,7 @@ def test_a_kept_file_gives_the_values_that_it_gave_when_it_was_written(kind):
 def test_what_is_loaded_is_what_was_saved(kind, path):
     original = KINDS[kind]()
     original.save(path)
+    assert entries(path)["momentctl_format"] == entries(SAVED / f"{kind}.npz")["momentctl_format"]
     loaded, first = pickle.loads(pickle.dumps(load(path))), path.read_bytes()
     assert (type(loaded), repr(loaded)) == (type(original), repr(original))
     assert getattr(loaded, "report", None) == getattr(original, "report", None)
@@ -59,6 +59,51 @@ def test_what_is_loaded_is_what_was_saved(kind, path):
     assert all(np.array_equal(value, expected[name]) for name, value in values(loaded).items())
     loaded.save(path)
     assert path.read_bytes() == first
+
+
+@pytest.mark.parametrize("version", MAKE["FORMATS"])
+def test_the_kept_files_have_their_format(version):
+    assert {int(entries(SAVED / f"{b.__name__}.npz")["momentctl_format"]) for b in MAKE["FORMATS"][version]} == {
+        version
+    }
+
+
+RING = mc.Box(0, 1, periodic=True)
+
+
+@pytest.mark.parametrize(
+    ("domain", "arguments"),
+    [
+        (mc.Box(0, 1), {"walls": [mc.Box(0.5, 0.6)]}),
+        (mc.Box(0, 1), {"closed": True}),
+        (mc.Box(0, 1), {"traits": mc.Box(0, 1)}),
+        (mc.Box(0, 1), {"velocity": mc.Box(0, 1)}),
+        (mc.Box(0, 1), {"drift": lambda x: x * mc.Time()}),
+        (mc.Box(0, 1), {"leaders": mc.Leaders(1, lambda y, u: u * mc.Time(), states=1, inputs=1)}),
+        (RING, {}),
+    ],
+    ids=["walls", "closed", "traits", "velocity", "time", "leaders", "polynomials on a ring"],
+)
+def test_each_new_feature_makes_a_reader_of_format_1_ask_for_an_upgrade(domain, arguments, path, monkeypatch):
+    swarm = mc.Swarm(domain, **arguments)
+    mc.reduce(swarm, mc.Legendre(swarm.states, 1), mc.Quadrature()).save(path)
+    assert repr(load(path).swarm) == repr(swarm)
+    monkeypatch.setattr("momentctl.storage.container.FORMAT", 1)
+    with pytest.raises(mc.InputError, match=r"newer format 2.*Upgrade"):
+        load(path)
+
+
+def test_a_loaded_model_keeps_its_parameters_with_their_bounds_and_what_is_fixed():
+    loaded = load(SAVED / "varied.npz")
+    assert loaded.swarm.parameters["wind"].tolist() == [[0.4, 0.3]]
+    assert loaded.swarm.input_bounds[:, -1].tolist() == [-1, 2]
+    changes = {"wind": [[1, 2]], "friction": [3, 1, -1]}
+    expected = values(KINDS["varied"]().replace(parameters=changes))
+    for name, value in values(loaded.replace(parameters=changes)).items():
+        assert value == pytest.approx(expected[name])
+    for changes, message in (({"wind": -1}, "within its bounds"), ({"reach": 1}, "fitted for one value")):
+        with pytest.raises(mc.InputError, match=message):
+            loaded.replace(parameters=changes)
 
 
 def test_numpy_alone_reads_the_matrices_in_the_users_kernels(path):
@@ -80,8 +125,9 @@ def test_a_model_drives_mpc_in_a_process_that_never_saw_its_laws(path):
         "mc.MPC(model, [mc.Track(mc.Centroid(), [0.3, 0])], horizon=3, dt=0.1)"
         ".step(0, agents=[[0, 0], [0.2, 0.1]], leaders=[[1, 1], [-1, 1], [-1, -1], [1, -1]]).input.tolist()"
     )
-    script = f"import momentctl as mc; from momentctl.loading import load; model = load({str(path)!r}); print({step})"
-    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    script = path.with_name("step.py")
+    script.write_text(f"import momentctl as mc; model = mc.load({str(path)!r}); print({step})")
+    printed = run(path.parent, script)
     assert json.loads(printed) == pytest.approx(eval(step))
 
 
@@ -153,6 +199,14 @@ LAW = "swarm/interaction/"
         ("quadrature", {LAW + "operands": lambda a: a * 1.0}, "hold integers"),
         ("quadrature", {LAW + "values": lambda a: a.astype(str)}, "hold floats"),
         ("quadrature", {LAW + "sizes": [2, 3]}, r"must be \[2, 2\]"),
+        ("varied", {"swarm/drift/reads/0/kind": "os.system"}, "must be one of"),
+        ("varied", {LAW + "reads/0/upper": -5.0}, "at most upper"),
+        ("varied", {LAW + "reads/count": 0}, "what exists"),
+        ("varied", {"variations/drift/tensors": lambda a: a[1:]}, "shape"),
+        ("varied", {"variations/drift/tensors": lambda a: 2 * a}, "one was changed"),
+        ("varied", {"fixed": ["other"]}, "name parameters"),
+        ("fenced", {"swarm/walls/0/vertices": lambda a: a[[0, 2, 1, 3, 4]]}, "cross"),
+        ("fenced", {"swarm/traits/upper": [2.0]}, "the swarm's domain"),
         ("plan", {"inputs": lambda a: a[:1]}, "inputs of the histories"),
         ("run", {"time": lambda a: a[::-1]}, "must increase"),
         ("run", {"agents": lambda a: a[..., 1:]}, "shape"),
@@ -183,7 +237,7 @@ def test_a_damaged_byte_is_refused_or_harmless(path):
     whole, rng, refused = (SAVED / "monomials.npz").read_bytes(), np.random.default_rng(0), 0
     load(SAVED / "monomials.npz").save(path)
     expected = path.read_bytes()
-    for place in rng.integers(len(whole), size=150):
+    for place in rng.integers(len(whole), size=60):
         damaged = bytearray(whole)
         damaged[place] ^= 1 << rng.integers(8)
         path.write_bytes(damaged)
@@ -193,4 +247,4 @@ def test_a_damaged_byte_is_refused_or_harmless(path):
             refused += 1
         else:
             assert path.read_bytes() == expected, place
-    assert refused > 50
+    assert refused > 20

@@ -102,6 +102,7 @@ class NodeEquations:
         weight = ca.SX.sym("weight")
         rate = weight * law.function(x, y, common, context)
         variables = [x[: self._moving], y[: self._moving], self._shared(common, context)] if slopes else []
+        # The last Jacobian is usually zero, and is then left without entries.
         results = self._with_slopes(rate, variables)
         results = [
             _unless_zero(weight, result) if k < 3 or result.nnz() else result for k, result in enumerate(results)

@@ -7,21 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from momentctl.agents.swarm import Swarm
-from momentctl.core.checks import Array
+from momentctl.core.checks import Array, check_memory
 from momentctl.core.graph import Graph
 from momentctl.kernels.base import Kernels
 from momentctl.models.closure import Parts, Reduced, shared_property
 from momentctl.models.model import MomentModel
 from momentctl.models.quadrature.equations import NodeEquations
 from momentctl.models.quadrature.nodes import NodeFinder, Nodes
+from momentctl.models.quadrature.space import joined_axes
 from momentctl.models.stored import saved_as
-from momentctl.storage.container import Record, Tree
+from momentctl.storage.container import Record, Since, Tree
 
 MAX_NODES = 400
 """The Jacobian is dense, and its cost grows with the square of this number."""
 
 # Up to this many nodes the dynamics are scalar expressions, whose number grows with their square.
 _MOST_NODES_EXPANDED = 48
+# CasADi holds the Jacobian and the indices of its blocks about this often.
+_JACOBIAN_COPIES = 40
 # A node's typical magnitude is the crowd's width, taken as this many standard deviations. It is kept between
 # this share of the box and the whole.
 _WIDTH = 4
@@ -53,6 +56,7 @@ class QuadratureModel(MomentModel):
         traits = swarm.states.dimension - swarm.moving_states
         super().__init__(swarm, kernels, nodes * swarm.moving_states, constants=nodes * (1 + traits))
         self.nodes = nodes
+        check_memory(f"{nodes} nodes of {swarm.moving_states} states", _JACOBIAN_COPIES * self.size**2, "Use fewer.")
 
     @property
     def position_rows(self) -> NDArray[np.intp]:
@@ -88,7 +92,9 @@ class QuadratureModel(MomentModel):
 
     def record(self) -> Tree:
         """Return what a saved file holds of this model besides its swarm and kernels."""
-        return {"nodes": self.nodes}
+        # A reader of format 1 would let nodes cross a seam at which the kernels jump.
+        jumps = (self.swarm.states.periodic & ~joined_axes(self.kernels)).any()
+        return {"nodes": Since(2 if jumps else 1, self.nodes)}
 
     @classmethod
     def from_record(cls, record: Record, swarm: Swarm, kernels: Kernels) -> "QuadratureModel":

@@ -74,7 +74,11 @@ class NodeFinder(Immutable):
 
     def compile(self) -> bool:
         """Make `from_agents` run as C from now on, and return whether it does."""
-        return self._compiled is not None
+        compiled = self._compiled is not None
+        # Whatever is built on first use is built now, the step at the walls included, and not in a control step.
+        self.space.confined(*self.space.expelled(self.space.box.bounds)[:, None])
+        self.from_agents(self.space.box.sample(2 * self.count), None)
+        return compiled
 
     def from_agents(self, agents: Array, weights: Array | None) -> Nodes:
         """Return nodes for `agents` `(N, d)` with `weights` `(N,)`, or equal ones for `None`, in time linear in N."""

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import expm
 
+from momentctl.agents.sums.direct import DirectSum
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
@@ -13,7 +14,7 @@ from momentctl.estimation.cloud import Cloud
 # Particles are carried to this share of their spread, far below what a sample can tell.
 _TOLERANCE = 3e-3
 # The Jacobian only shapes the filter's gain, so this few particles give it well enough.
-_JACOBIAN_PARTICLES = 28
+_JACOBIAN_PARTICLES = 32
 # Differences are taken over this share of the spread, or of a prior deviation: long enough to feel a law that jumps.
 _DIFFERENCE = 0.1
 # Errors grow by at most e to this power in a step. More is an artefact of two particles that nearly meet.
@@ -25,13 +26,14 @@ _INSTANT = 1e-9
 class Dynamics:
     """The laws of `swarm` as they act on clouds. `priors` `(p,)` is positive for the parameters that are estimated."""
 
-    def __init__(self, swarm: Swarm, priors: Array) -> None:
+    def __init__(self, swarm: Swarm, priors: Array, count: int) -> None:
         self._swarm = swarm
         self._estimated = np.flatnonzero(priors)
         self._differences = _DIFFERENCE * priors[self._estimated]
+        self._compile(count)
 
-    def prepare(self, count: int) -> None:
-        """Have the laws compiled for `count` particles, by carrying some over an instant."""
+    def _compile(self, count: int) -> None:
+        """Have the laws compiled for `count` particles now, rather than in a step, by carrying some for an instant."""
         swarm = self._swarm
         particles = swarm.expelled(swarm.states.sample(count))
         leaders = swarm.team.as_states(swarm.domain.sample(swarm.team.count))
@@ -39,6 +41,7 @@ class Dynamics:
         # Laws that fail at these made-up points may well hold where the agents are.
         with suppress(SolverError):
             self.carried(swarm, particles, leaders, applied, np.array([0, _INSTANT]), np.random.default_rng(0))
+        self._rates(particles[None, :_JACOBIAN_PARTICLES], leaders, applied, swarm.context()[None], shared=1)
 
     def carried(
         self, swarm: Swarm, particles: Array, leaders: Array, applied: Array, times: Array, rng: np.random.Generator
@@ -55,19 +58,19 @@ class Dynamics:
         size = cloud.embedding.size
         total = size + len(self._estimated)
         few = Cloud(cloud.embedding, cloud.particles[:_JACOBIAN_PARTICLES])
-        # One cloud for each entry of z, one for each parameter, and last the cloud as it is.
+        # First the cloud as it is, then one for each entry of z, and one for each parameter.
         motions = np.zeros((total + 1, cloud.embedding.moving, len(few.particles)))
-        motions[:size] = _DIFFERENCE * few.least_motions()
+        motions[1 : size + 1] = _DIFFERENCE * few.least_motions()
         clouds = few.displaced(motions)
         # A parameter on its upper bound is varied downwards.
         room = self._swarm.externals.upper[self._estimated] - context[self._estimated]
         differences = np.where(room >= self._differences, self._differences, -self._differences)
         contexts = np.tile(context, (total + 1, 1))
-        contexts[range(size, total), self._estimated] += differences
-        rates = cloud.embedding.summary_rate(clouds, self._rates(clouds, leaders, applied, contexts))
+        contexts[range(size + 1, total + 1), self._estimated] += differences
+        rates = cloud.embedding.summary_rate(clouds, self._rates(clouds, leaders, applied, contexts, size + 1))
         # In the small cloud's own units the Jacobian is well scaled, and it also holds for the large one.
         exponent = np.zeros((total, total))
-        exponent[:size] = ((rates[:-1] - rates[-1]) / few.units).T * (span / _DIFFERENCE)
+        exponent[:size] = ((rates[1:] - rates[0]) / few.units).T * (span / _DIFFERENCE)
         exponent[~np.isfinite(exponent)] = 0
         step = expm(exponent)
         if not np.abs(step[:size, :size]).max() <= np.exp(_MOST_GROWTH) * max(1.0, span):
@@ -85,14 +88,17 @@ class Dynamics:
         kicks = (noise.T @ cloud.gradients()).reshape(len(cloud.units), -1) * cloud.units[:, None]
         return kicks @ kicks.T / len(cloud.particles)
 
-    def _rates(self, clouds: Array, leaders: Array, applied: Array, contexts: Array) -> Array:
-        """Return the rates of `clouds` `(B, N, n)`, each under its row of `contexts`."""
+    def _rates(self, clouds: Array, leaders: Array, applied: Array, contexts: Array, shared: int) -> Array:
+        """Return the rates of `clouds` `(B, N, n)`, each under its row of `contexts`; the first `shared` are equal."""
         swarm = self._swarm
+        equations = swarm.equations
         common = applied[swarm.team.input_size :]
-        rates = swarm.own_rate(clouds, leaders.ravel(), common, contexts[:, None])
-        if swarm.pair_rate is not None:
-            pairs = swarm.pair_rate.components(clouds[:, None], clouds[:, :, None], common, contexts[:, None, None])
-            count = clouds.shape[1]
-            for axis in range(swarm.states.dimension)[swarm.equations.driven]:
-                rates[..., axis] += np.broadcast_to(pairs[axis], (len(clouds), count, count)).sum(axis=1) / count
+        rates = np.empty(clouds.shape)
+        for group in (slice(shared), *(slice(k, k + 1) for k in range(shared, len(clouds)))):
+            context = contexts[group.start or 0]
+            rows = clouds[group].reshape(-1, clouds.shape[2])
+            rates[group].flat = equations.own_map(rows, leaders.ravel(), common, context, compiled=True)
+            if equations.pair_sum is not None:
+                interaction = DirectSum(equations.pair_sum, equations.pair_values(common, context), compiled=True)
+                rates[group, :, equations.driven] += [interaction(cloud) for cloud in clouds[group]]
         return swarm.slide(clouds, rates) if swarm.geometry else rates

@@ -23,6 +23,11 @@ from momentctl.solvers.transcription import Transcription
 
 # Features of this many agents at a time stay in the cache.
 _AGENTS_PER_BLOCK = 2**13
+# The trial crowd has more agents than any closure has nodes. It follows a beta law, so that no odd moment is zero.
+_TRIAL_AGENTS = 1000
+_TRIAL_SKEW = (3, 6)
+# An output that a reduction reproduces to this share is held exactly, but for the tolerance of its iteration.
+_HELD = 1e-5
 
 
 class Population(NamedTuple):
@@ -133,6 +138,13 @@ class Observer:
             _OutputOfAgents(output, model, np.asarray(problem.conditions.entries(output)))
             for output in problem.conditions.outputs
         ]
+        # Reducing a trial crowd shows which outputs the closure holds exactly, and keeps set-up out of the first step.
+        swarm = model.swarm
+        unit = np.random.default_rng(0).beta(*_TRIAL_SKEW, (_TRIAL_AGENTS, swarm.states.dimension))
+        trial = swarm.expelled(swarm.states.lower + 2 * swarm.states.half_widths * unit)
+        modelled = self.outputs(model.assemble(model.close(trial, None, None, True), np.zeros(swarm.team.state_size)))
+        for output in self._outputs:
+            output.compare(trial, modelled[output.entries])
 
     def __call__(
         self, model: MomentModel, time: float, measurement: Measurement, past: Past | None, strict: bool
@@ -163,7 +175,7 @@ class Observer:
         observed = modelled.copy()
         if population.agents is not None:
             for output in self._outputs:
-                if population.clipped or not output.spanned:
+                if population.clipped or not output.held:
                     observed[output.entries] = output(population.agents, population.weights)
         elif lost and past is not None:
             observed += past.estimate.offset
@@ -214,16 +226,21 @@ class Observer:
 
 
 class _OutputOfAgents:
-    """Evaluates `output` on the agents themselves, for the `entries` of w."""
+    """Evaluates `output` on the agents themselves, for the `entries` of w, unless the model has it `held` exactly."""
 
     def __init__(self, output: Output, model: MomentModel, entries: Array) -> None:
         box = model.swarm.states
         self.entries = entries
-        self.spanned = model.kernels.span_error(output) <= SPAN_TOLERANCE
+        self.held = model.kernels.span_error(output) <= SPAN_TOLERANCE
         self._output = output
         self._features = output.features(box)
         means = ca.SX.sym("means", self._features.size)
         self._combine = Evaluator(ca.Function("combine", [means], [ca.densify(output.combine(means, box))]))
+
+    def compare(self, agents: Array, modelled: Array) -> None:
+        """Note whether `modelled`, the output of the model that was reduced from `agents`, is their own."""
+        # Kernels span only what is finite on the whole box, so only then can it be evaluated here.
+        self.held = self.held and np.allclose(modelled, self(agents, None), rtol=_HELD, atol=_HELD * np.abs(modelled).max())
 
     def __call__(self, agents: Array, weights: Array | None) -> Array:
         means = np.zeros(self._features.size)

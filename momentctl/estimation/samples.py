@@ -41,8 +41,8 @@ class Sample(ABC):
         """Return about `count` particles of the shape that was measured."""
 
     @abstractmethod
-    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array:
-        """Return the particles of `cloud` with a `share` of the shape measured. Their z is to become `summary`."""
+    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array | None:
+        """Return `cloud` with a `share` of the shape measured, or `None` for no change. Its z is to be `summary`."""
 
     def own_covariance(self, rng: np.random.Generator) -> Array | float:
         """Return the covariance of a random sample as the measurement itself shows it, outliers included."""
@@ -83,11 +83,11 @@ class AgentSample(Sample):
     def particles(self, count: int, rng: np.random.Generator) -> Array:
         return resampled(self._agents, self._weights, count, rng)
 
-    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array:
+    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array | None:
         size = len(cloud.particles)
         count = min(int(share * size + rng.random()), size)
         if count == 0:
-            return cloud.particles
+            return None
         newcomers = self.particles(size if self._noise.any() else count, rng)
         if self._noise.any():
             # The sensor's noise has widened the sample, which would give the cloud heavy tails.
@@ -163,7 +163,7 @@ class MomentSample(Sample):
         possible = 1 / (weights @ weights) >= _FEWEST_CANDIDATES_USED
         return resampled(candidates, weights if possible else None, count, rng)
 
-    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array:
+    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array | None:
         """Take that `share` of a damped Newton step towards all the moments, by the least motion."""
         count = len(cloud.particles)
         moving = cloud.embedding.moving

@@ -1,0 +1,210 @@
+"""The Kalman filter's two steps: predict with the particles; correct their summary, and move them to it.
+
+The filter's own state is the summary z of the cloud, the estimated parameters θ, and a disturbance b, which is added
+to z at each sample and stands for whatever the laws get wrong that no parameter explains.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array
+from momentctl.estimation.adaptation import LEAST_PROCESS, NoiseLevels
+from momentctl.estimation.cloud import Cloud, Embedding
+from momentctl.estimation.dynamics import Dynamics
+from momentctl.estimation.samples import Sample
+
+# The laws predict any change of z to about this share of it.
+_CHANGE_ERROR = 0.05
+# Each step adds this share of the process noise to a parameter's variance, relative to its prior. At the least
+# process noise it may then drift by a tenth of its prior deviation in 10,000 steps.
+_PARAMETER_DRIFT = 0.01
+# The disturbance takes this share of the process noise beyond the least, so it stays zero while the laws are right.
+_DISTURBANCE_DRIFT = 0.3
+# It keeps this share of itself from step to step, which in time hands over to the parameters what they can explain.
+_DISTURBANCE_MEMORY = 0.97
+# An innovation is no chance once its χ² is this many standard deviations above its mean. Features have heavy tails.
+_SURPRISE = 10.0
+# After such a jump the prediction counts for one part in this many.
+_DISTRUST = 10.0
+
+
+class Belief(NamedTuple):
+    """What the filter knows after `steps` steps.
+
+    Attributes:
+        particles: `(N, states)`, in random order.
+        summary: Their z, `(k,)`.
+        parameters: All of the flat parameters, estimated or not.
+        disturbance: b, `(k,)`.
+        covariance: P, of the errors of z, θ and b, in that order.
+        outliers: Whether the last sample had agents far from the cloud.
+    """
+
+    particles: Array
+    summary: Array
+    parameters: Array
+    disturbance: Array
+    covariance: Array
+    levels: NoiseLevels
+    outliers: bool = False
+    steps: int = 0
+
+
+class Recursion:
+    """The steps for `count` particles of `swarm`, sampled every `dt`. `priors` `(p,)` are deviations, or zero.
+
+    Attributes:
+        estimated: Which entries of the flat parameters are θ.
+        z, theta, b: Where those stand in the covariance.
+    """
+
+    def __init__(self, swarm: Swarm, priors: Array, count: int, dt: float) -> None:
+        self.embedding = Embedding(swarm.states, swarm.moving_states)
+        self.estimated = np.flatnonzero(priors)
+        self.z = slice(0, self.embedding.size)
+        self.theta = slice(self.z.stop, self.z.stop + len(self.estimated))
+        self.b = slice(self.theta.stop, self.theta.stop + self.embedding.size)
+        # No entry of z is larger than 1, and a parameter never gets less certain than it was at first.
+        self._greatest_variances = np.ones(self.b.stop)
+        self._greatest_variances[self.theta] = priors[self.estimated] ** 2
+        self._dynamics = Dynamics(swarm, priors, count)
+        self._count = count
+        self._dt = dt
+
+    def first(self, swarm: Swarm, sample: Sample, rng: np.random.Generator) -> Belief:
+        """Return the belief that rests on one measurement: particles like it, with the sensor's noise taken out."""
+        cloud = Cloud(self.embedding, swarm.expelled(sample.particles(self._count, rng)))
+        innovation, random_sample, certain = sample.innovation(cloud, sampling=1.0)
+        summary = cloud.possible(cloud.summary + innovation)
+        covariance = np.diag(self._greatest_variances)
+        covariance[self.z, self.z] = random_sample + certain
+        covariance[self.b, self.b] = 0
+        zeros = np.zeros(self.embedding.size)
+        return Belief(
+            particles=swarm.moved(cloud.particles, cloud.moved_to(summary)),
+            summary=summary,
+            parameters=swarm.externals.vector,
+            disturbance=zeros,
+            covariance=self._bounded(covariance),
+            levels=NoiseLevels(1.0, LEAST_PROCESS, zeros, zeros),
+        )
+
+    def predicted(
+        self, swarm: Swarm, belief: Belief, leaders: Array, applied: Array, times: Array, rng: np.random.Generator
+    ) -> tuple[Belief, Cloud]:
+        """Return `belief` carried from the first of `times` to the second, and the cloud that the laws alone give.
+
+        `swarm` has the estimated parameters. The belief's particles are yet to be moved to its summary.
+        """
+        span = times[1] - times[0]
+        samples = span / self._dt
+        particles, leaders = self._dynamics.carried(swarm, belief.particles, leaders, applied, times, rng)
+        cloud = Cloud(self.embedding, particles)
+        kept = _DISTURBANCE_MEMORY**samples
+        # Over a long gap the laws undo much of what a disturbance does, so it counts for one sample at most.
+        acting = min(samples, 1.0)
+        identity = np.eye(self.embedding.size)
+        transition = np.zeros(belief.covariance.shape)
+        known = slice(self.theta.stop)
+        transition[known, known] = self._dynamics.transition(cloud, leaders, applied, swarm.context(times[1]), span)
+        transition[self.z, self.b] = acting * identity
+        transition[self.b, self.b] = kept * identity
+        covariance = transition @ belief.covariance @ transition.T
+
+        process = belief.levels.process
+        covariance[self.z, self.z] += (
+            samples * process * cloud.feature_covariance
+            + (_CHANGE_ERROR * (cloud.summary - belief.summary)) ** 2 * identity
+            # The particles' noise is not the agents', so both count. The agents are taken to be no fewer.
+            + 2 * span / self._count * self._dynamics.diffusion(cloud)
+        )
+        drift = samples * _PARAMETER_DRIFT * process * self._greatest_variances[self.theta]
+        covariance[self.theta, self.theta] += np.diag(drift)
+        covariance[self.b, self.b] += acting * _DISTURBANCE_DRIFT * (process - LEAST_PROCESS) * cloud.feature_covariance
+        carried = belief._replace(
+            particles=particles,
+            summary=cloud.summary + acting * belief.disturbance,
+            parameters=swarm.externals.vector,
+            disturbance=kept * belief.disturbance,
+            covariance=self._bounded(covariance),
+            steps=belief.steps + 1,
+        )
+        return carried, cloud
+
+    def corrected(self, swarm: Swarm, belief: Belief, cloud: Cloud, sample: Sample | None, rng: np.random.Generator) -> Belief:
+        """Return the predicted `belief` after `sample`, or after none, with the particles of `cloud` moved to it."""
+        share = 0.0
+        if sample is not None:
+            belief, share = self._updated(swarm, belief, cloud, sample, rng)
+        summary = cloud.possible(belief.summary)
+        if sample is not None and (reshaped := sample.reshaped(swarm, cloud, summary, share, rng)) is not None:
+            cloud = Cloud(self.embedding, reshaped)
+        return belief._replace(particles=swarm.moved(cloud.particles, cloud.moved_to(summary)), summary=summary)
+
+    def restarted(self, belief: Belief, parameters: Array, changed: Array) -> Belief:
+        """Return `belief` with the flat parameters that `changed` marks at those values, as uncertain as at first."""
+        rows = self.theta.start + np.flatnonzero(changed[self.estimated])
+        covariance = belief.covariance.copy()
+        covariance[rows] = 0
+        covariance[:, rows] = 0
+        covariance[rows, rows] = self._greatest_variances[rows]
+        return belief._replace(parameters=np.where(changed, parameters, belief.parameters), covariance=covariance)
+
+    def _updated(
+        self, swarm: Swarm, belief: Belief, cloud: Cloud, sample: Sample, rng: np.random.Generator
+    ) -> tuple[Belief, float]:
+        """Return `belief` after Kalman's update, and the share of the cloud's shape that `sample` is to renew."""
+        z = self.z
+        sampling = belief.levels.sampling
+        covariance = belief.covariance
+        innovation, random_sample, certain = sample.innovation(cloud, sampling)
+        innovation -= belief.summary - cloud.summary
+        noise = sampling * random_sample + certain
+        whitener = _whitener(covariance[z, z] + noise)
+        outliers = _is_surprising(whitener @ innovation)
+        if outliers:
+            # A few agents far from the rest may explain it, and then the sample's own spread discounts them.
+            own = sampling * sample.own_covariance(rng)
+            noise = noise + own
+            whitener = _whitener(covariance[z, z] + noise)
+            if _is_surprising(whitener @ innovation):
+                # Else the population has jumped, which says nothing about the parameters.
+                outliers = False
+                covariance = covariance.copy()
+                covariance[z, z] += np.outer(innovation, innovation) + _DISTRUST * (sampling * random_sample + own)
+                whitener = _whitener(covariance[z, z] + noise)
+        # With S⁻¹ = WᵀW the gain is K = (P Hᵀ Wᵀ) W, and P loses the square of the first factor.
+        whitened = whitener @ innovation
+        half_gain = covariance[:, z] @ whitener.T
+        correction = half_gain @ whitened
+        parameters = belief.parameters.copy()
+        parameters[self.estimated] += correction[self.theta]
+        updated = belief._replace(
+            summary=belief.summary + correction[z],
+            parameters=np.minimum(np.maximum(parameters, swarm.externals.lower), swarm.externals.upper),
+            disturbance=belief.disturbance + correction[self.b],
+            covariance=covariance - half_gain @ half_gain.T,
+            levels=belief.levels.updated(innovation, whitened, innovation - correction[z], random_sample),
+            outliers=outliers,
+        )
+        # The shape is renewed as fast as z is, by the mean of K's diagonal, but not from outliers that come only once.
+        mean_gain = float(np.vdot(half_gain[z], whitener.T)) / self.embedding.size
+        return updated, 0.0 if outliers and not belief.outliers else mean_gain
+
+    def _bounded(self, covariance: Array) -> Array:
+        """Return `covariance`, symmetric, and with its rows and columns scaled down to the greatest variances."""
+        factors = np.sqrt(self._greatest_variances / np.maximum(covariance.diagonal(), self._greatest_variances))
+        return (covariance + covariance.T) * (factors / 2) * factors[:, None]
+
+
+def _whitener(covariance: Array) -> Array:
+    """Return the lower triangular W with W·`covariance`·Wᵀ = I."""
+    return lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
+
+
+def _is_surprising(whitened: Array) -> bool:
+    size = len(whitened)
+    return bool(whitened @ whitened > size + _SURPRISE * np.sqrt(2 * size))

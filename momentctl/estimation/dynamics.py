@@ -65,7 +65,7 @@ class Dynamics:
         # A parameter on its upper bound is varied downwards.
         room = self._swarm.externals.upper[self._estimated] - context[self._estimated]
         differences = np.where(room >= self._differences, self._differences, -self._differences)
-        contexts = np.tile(context, (total + 1, 1))
+        contexts = context[None].repeat(total + 1, axis=0)
         contexts[range(size + 1, total + 1), self._estimated] += differences
         rates = cloud.embedding.summary_rate(clouds, self._rates(clouds, leaders, applied, contexts, size + 1))
         # In the small cloud's own units the Jacobian is well scaled, and it also holds for the large one.

@@ -18,11 +18,11 @@ from momentctl.estimation.samples import Sample
 
 # The laws predict any change of z to about this share of it.
 _CHANGE_ERROR = 0.05
-# Each step adds this share of the process noise to a parameter's variance, relative to its prior. At the least
-# process noise it may then drift by a tenth of its prior deviation in 10,000 steps.
-_PARAMETER_DRIFT = 0.01
-# The disturbance takes this share of the process noise beyond the least, so it stays zero while the laws are right.
-_DISTURBANCE_DRIFT = 0.3
+# Each step adds this share of its prior variance to a parameter's, so that it may drift by a tenth of its prior
+# deviation in 10,000 steps. Process noise beyond the least says that the laws are wrong, and is added as well.
+_PARAMETER_DRIFT = 1e-6
+# The disturbance takes this share of that excess, so it stays zero while the laws are right.
+_DISTURBANCE_DRIFT = 0.1
 # It keeps this share of itself from step to step, which in time hands over to the parameters what they can explain.
 _DISTURBANCE_MEMORY = 0.97
 # An innovation is no chance once its χ² is this many standard deviations above its mean. Features have heavy tails.
@@ -121,9 +121,10 @@ class Recursion:
             # The particles' noise is not the agents', so both count. The agents are taken to be no fewer.
             + 2 * span / self._count * self._dynamics.diffusion(cloud)
         )
-        drift = samples * _PARAMETER_DRIFT * process * self._greatest_variances[self.theta]
+        excess = process - LEAST_PROCESS
+        drift = samples * (_PARAMETER_DRIFT + excess) * self._greatest_variances[self.theta]
         covariance[self.theta, self.theta] += np.diag(drift)
-        covariance[self.b, self.b] += acting * _DISTURBANCE_DRIFT * (process - LEAST_PROCESS) * cloud.feature_covariance
+        covariance[self.b, self.b] += acting * _DISTURBANCE_DRIFT * excess * cloud.feature_covariance
         carried = belief._replace(
             particles=particles,
             summary=cloud.summary + acting * belief.disturbance,

@@ -13,6 +13,8 @@ from momentctl.core.checks import Array
 # The running means below forget at these rates per step. The first needs about 20 steps to be good to 15%.
 _SAMPLING_RATE = 0.05
 _BIAS_RATE = 0.1
+# At first the sample is taken to be a random one, with the weight of this many steps.
+_PRIOR_STEPS = 6
 # Noise below this share of the level is hardly ever chance, and the level then goes half way to it at once.
 _FAR_BELOW = 0.02
 # A full view has no sampling noise at all. This floor keeps the measurement's covariance invertible.
@@ -54,7 +56,7 @@ class NoiseLevels(NamedTuple):
         # Two successive measurements each put their own noise into this difference.
         change = innovation - self.residual
         seen = min(change @ np.linalg.solve(sample_covariance, change) / (2 * size), _MOST_SAMPLING_SEEN)
-        rate = 0.5 if seen < _FAR_BELOW * self.sampling else max(_SAMPLING_RATE, 1 / (self.count + 2))
+        rate = 0.5 if seen < _FAR_BELOW * self.sampling else max(_SAMPLING_RATE, 1 / (self.count + 1 + _PRIOR_STEPS))
         sampling = self.sampling + rate * (seen - self.sampling)
         bias = self.bias + _BIAS_RATE * (whitened - self.bias)
         by_chance = size * _BIAS_RATE / (2 - _BIAS_RATE)

@@ -240,7 +240,9 @@ class _OutputOfAgents:
     def compare(self, agents: Array, modelled: Array) -> None:
         """Note whether `modelled`, the output of the model that was reduced from `agents`, is their own."""
         # Kernels span only what is finite on the whole box, so only then can it be evaluated here.
-        self.held = self.held and np.allclose(modelled, self(agents, None), rtol=_HELD, atol=_HELD * np.abs(modelled).max())
+        self.held = self.held and np.allclose(
+            modelled, self(agents, None), rtol=_HELD, atol=_HELD * np.abs(modelled).max()
+        )
 
     def __call__(self, agents: Array, weights: Array | None) -> Array:
         means = np.zeros(self._features.size)

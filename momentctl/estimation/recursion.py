@@ -135,7 +135,9 @@ class Recursion:
         )
         return carried, cloud
 
-    def corrected(self, swarm: Swarm, belief: Belief, cloud: Cloud, sample: Sample | None, rng: np.random.Generator) -> Belief:
+    def corrected(
+        self, swarm: Swarm, belief: Belief, cloud: Cloud, sample: Sample | None, rng: np.random.Generator
+    ) -> Belief:
         """Return the predicted `belief` after `sample`, or after none, with the particles of `cloud` moved to it."""
         share = 0.0
         if sample is not None:

@@ -41,7 +41,9 @@ class Sample(ABC):
         """Return about `count` particles of the shape that was measured."""
 
     @abstractmethod
-    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array | None:
+    def reshaped(
+        self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator
+    ) -> Array | None:
         """Return `cloud` with a `share` of the shape measured, or `None` for no change. Its z is to be `summary`."""
 
     def own_covariance(self, rng: np.random.Generator) -> Array | float:
@@ -83,7 +85,9 @@ class AgentSample(Sample):
     def particles(self, count: int, rng: np.random.Generator) -> Array:
         return resampled(self._agents, self._weights, count, rng)
 
-    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array | None:
+    def reshaped(
+        self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator
+    ) -> Array | None:
         size = len(cloud.particles)
         count = min(int(share * size + rng.random()), size)
         if count == 0:
@@ -163,7 +167,9 @@ class MomentSample(Sample):
         possible = 1 / (weights @ weights) >= _FEWEST_CANDIDATES_USED
         return resampled(candidates, weights if possible else None, count, rng)
 
-    def reshaped(self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator) -> Array | None:
+    def reshaped(
+        self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator
+    ) -> Array | None:
         """Take that `share` of a damped Newton step towards all the moments, by the least motion."""
         count = len(cloud.particles)
         moving = cloud.embedding.moving

@@ -1,6 +1,8 @@
 """The receding-horizon controller."""
 
-from collections.abc import Callable, Mapping, Sequence
+import gc
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from time import perf_counter
 from typing import Any
 
@@ -240,7 +242,8 @@ class MPC:
             given = as_array("applied", applied)
             # Inputs may come leader by leader. The copy is kept, since the user may reuse the array.
             applied = as_vector("applied", given.ravel() if given.size == size else given, size).copy()
-        return self._decide(self._wishes, memory, as_number("t", t), measurement, applied, began)
+        with nullcontext() if self._settings.deadline is None else _no_collection():
+            return self._decide(self._wishes, memory, as_number("t", t), measurement, applied, began)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_decide"}
@@ -252,3 +255,15 @@ class MPC:
     def __repr__(self) -> str:
         aims = ", ".join(map(repr, (*self.goals, *self.constraints)))
         return f"MPC({aims}; {self.horizon} steps of {self.dt:g}, {self._settings.solver}, on {self.model!r})"
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Put off garbage collection, a full round of which takes longer than a typical deadline."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -79,46 +79,28 @@ class Decider:
         past = None if memory is None else self._predictor.past(memory, t, sent[0])
         # A run must start inside the domain, but a controller that is to fall back must survive a repeated stamp.
         strict = memory is None and not (restarted and settings.on_failure == "fallback")
-        start = t + settings.delay * settings.dt
         until = np.inf if settings.deadline is None else began + _SOLVER_SHARE * settings.deadline
         with self._one_thread():
             estimate = self.observer(wishes.model, t, measurement, past, strict)
-            forecasts = () if memory is None else memory.forecasts
-            explored = None if memory is None else memory.explored
             try:
-                lag = wishes.aims.following.lag(t, estimate.observed[self._problem.tracked])
-                task = self._task(wishes, t, estimate, sent, elapsed, lag)
-                solution, explored = self._solve(wishes, task, memory, lag, until)
+                after, status, failure = self._planned(wishes, memory, t, estimate, sent, elapsed, until)
             except SolverError as error:
-                shift = None if last is None else self._shift(last, start)
-                if settings.on_failure == "raise" or last is None or shift not in range(self._problem.steps):
+                after = self._fallback(last, t, estimate, sent, elapsed) if settings.on_failure == "fallback" else None
+                if after is None:
                     raise
-                planned = np.broadcast_to(last.solution.inputs[shift], last.solution.inputs.shape)
-                decided = self._problem.admissible(planned, self._previous(sent), settings.dt, elapsed)[0]
-                solution = last.solution
-                prediction = last.prediction
                 status = "fallback"
                 failure = str(error)
-            else:
-                decided = solution.inputs[0]
-                prediction = Prediction.of(wishes.model, wishes.conditions, task, solution)
-                checks = self._problem.checks
-                forecast = Forecast(start + settings.dt, solution.observed[checks] - task.offsets[checks])
-                forecasts = (*forecasts, forecast)[-settings.delay - 1 :]
-                failure = self._broken_now(wishes.conditions, t, estimate)
-                status = "violated" if failure else "solved"
         population = estimate.population
-        current = status != "fallback"
         step = Step(
             time=t,
-            input=decided.copy(),
+            input=after.sent[-1].copy(),
             status=status,
             failure=f"{failure} {estimate.fault}".strip(),
-            prediction=prediction,
+            prediction=after.prediction,
             outside=estimate.outside,
             mismatch=population.reduced.mismatch,
             restarted=restarted,
-            timed_out=current and solution.timed_out,
+            timed_out=after.current and after.solution.timed_out,
             lost=estimate.lost,
             state=estimate.state.copy(),
             parameters=wishes.model.swarm.externals.unpack(population.parameters.copy()),
@@ -126,7 +108,53 @@ class Decider:
             particles=None if population.belief is None else np.array(population.agents),
             seconds=settings.clock() - began,
         )
-        return step, Memory(t, estimate, (*sent[1:], decided), solution, prediction, current, forecasts, explored)
+        return step, after
+
+    def _planned(
+        self,
+        wishes: Wishes,
+        memory: Memory | None,
+        t: float,
+        estimate: Estimate,
+        sent: tuple[Array, ...],
+        elapsed: float,
+        until: float,
+    ) -> tuple[Memory, str, str]:
+        """Return the memory that holds a new plan, the step's status, and what is wrong."""
+        lag = wishes.aims.following.lag(t, estimate.observed[self._problem.tracked])
+        task = self._task(wishes, t, estimate, sent, elapsed, lag)
+        solution, explored = self._solve(wishes, task, memory, lag, until)
+        first = self._problem.checks
+        forecast = Forecast(task.time + task.dt, solution.observed[first] - task.offsets[first])
+        earlier = () if memory is None else memory.forecasts
+        after = Memory(
+            time=t,
+            estimate=estimate,
+            sent=(*sent[1:], solution.inputs[0]),
+            solution=solution,
+            prediction=Prediction.of(wishes.model, wishes.conditions, task, solution),
+            current=True,
+            forecasts=(*earlier, forecast)[-len(sent) :],
+            explored=explored,
+        )
+        broken = self._broken_now(wishes.conditions, t, estimate)
+        if not solution.timed_out:
+            return after, "violated" if broken else "solved", broken
+        # Only a solver that has run out of time returns a plan that breaks a hard row.
+        if not broken and (ahead := wishes.conditions.worst(task.nodes()[1:], solution.rows)):
+            broken = f"{ahead.constraint} will be broken at t = {ahead.time:.4g}, unless a later step mends that."
+        return after, "violated" if broken else "solved", f"The deadline cut the solve short. {broken}".strip()
+
+    def _fallback(
+        self, last: Memory | None, t: float, estimate: Estimate, sent: tuple[Array, ...], elapsed: float
+    ) -> Memory | None:
+        """Return the memory after going on with the last good plan, or `None` if there is none for this time."""
+        dt = self._settings.dt
+        if last is None or not 0 <= (shift := self._shift(last, t + self._settings.delay * dt)) < self._problem.steps:
+            return None
+        planned = np.broadcast_to(last.solution.inputs[shift], last.solution.inputs.shape)
+        allowed = self._problem.admissible(planned, self._previous(sent), dt, elapsed)[0]
+        return last._replace(time=t, estimate=estimate, sent=(*sent[1:], allowed), current=False)
 
     def _inputs_so_far(self, last: Memory | None, t: float, applied: Array | None) -> tuple[tuple[Array, ...], float]:
         """Return the input that has acted and those still under way, and the time for which rate limits hold."""
@@ -183,7 +211,7 @@ class Decider:
             guess = wishes.aims.guess(task.time - lag, None, 0)
         else:
             guess = wishes.aims.guess(task.time - lag, memory.solution.inputs, self._shift(memory, task.time))
-        warm = memory is not None
+        warm = memory is not None and memory.solution
         if self._explorer is None:
             return self.solver(task, guess, warm, until), None
         explored = None if memory is None else memory.explored

@@ -99,7 +99,7 @@ class Step:
     def __repr__(self) -> str:
         flags = {
             "restarted": self.restarted,
-            "out of time at the deadline": self.timed_out,
+            "timed out": self.timed_out,
             "measurement lost": self.lost,
             f"{self.outside} agents outside": self.outside,
         }

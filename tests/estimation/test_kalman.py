@@ -66,7 +66,9 @@ def test_its_deviations_are_honest_over_many_seeds(blown):
             step = mpc.step(t, agents=rng.normal(wind * t, np.hypot(0.2, 0.1), (30, 1)), applied=0)
         errors = [step.parameters["wind"] - wind, step.particles.mean() - wind * t, step.particles.var() - 0.04]
         deviations = step.uncertainty
-        scores.append(np.divide(errors, [deviations.parameters["wind"], *deviations.centroid, *deviations.covariance[0]]))
+        scores.append(
+            np.divide(errors, [deviations.parameters["wind"], *deviations.centroid, *deviations.covariance[0]])
+        )
     root_mean_squares = np.sqrt(np.mean(np.square(scores), axis=0))
     assert ((root_mean_squares > 0.6) & (root_mean_squares < 1.5)).all(), root_mean_squares
 
@@ -202,11 +204,17 @@ def test_it_serves_two_noisy_species_with_inertia():
 def test_it_follows_phases_across_the_seam(start):
     circle = mc.Box(-np.pi, np.pi, periodic=True)
     speed = mc.Parameter("speed", 1.0)
-    swarm = mc.Swarm(circle, drift=lambda x: speed + 0 * x, interaction=lambda x, y: 0.3 * np.sin(y - x), input_matrix=1)
+    swarm = mc.Swarm(
+        circle, drift=lambda x: speed + 0 * x, interaction=lambda x, y: 0.3 * np.sin(y - x), input_matrix=1
+    )
     order = mc.Mean(lambda x: [np.cos(x), np.sin(x)])
     model = mc.reduce(swarm, mc.Fourier(circle, 3), mc.Quadrature())
     mpc = mc.MPC(
-        model, mc.Track(order, [1, 0], 0), horizon=3, dt=0.2, estimator=mc.KalmanFilter(0.05, {"speed": 0.5}, particles=100)
+        model,
+        mc.Track(order, [1, 0], 0),
+        horizon=3,
+        dt=0.2,
+        estimator=mc.KalmanFilter(0.05, {"speed": 0.5}, particles=100),
     )
     phases = circle.wrap(2.5 + ROW * {"gathered": 1, "spread": 6}[start])
     plant = swarm.replace(parameters={"speed": 1.3})

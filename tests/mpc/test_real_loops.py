@@ -1,8 +1,10 @@
 """Uneven clocks, lying sensors, late inputs and deadlines."""
 
 import datetime
+import gc
 import os
 import signal
+from itertools import count
 
 import numpy as np
 import pytest
@@ -299,3 +301,57 @@ def test_the_offset_removes_a_wind_under_a_delay_and_ignoring_the_delay_does_har
     assert error(delay=3, offset_gain=0) == pytest.approx(0.3 * 0.2 * 4, rel=0.1)
     assert error(delay=3) < 0.01
     assert error() > 0.1
+
+
+def ticking(tick):
+    """Return a clock that advances by `tick` each time that it is read."""
+    readings = count()
+    return lambda: tick * next(readings)
+
+
+def test_a_deadline_that_is_met_changes_nothing(free):
+    step = controller(free, deadline=1, clock=ticking(1e-6)).step(0, **START)
+    assert (step.status, step.timed_out, step.failure) == ("solved", False, "")
+    np.testing.assert_array_equal(step.input, controller(free).step(0, **START).input)
+    assert gc.isenabled()
+
+
+def test_time_spent_before_the_solve_counts_and_the_late_step_keeps_to_the_last_plan(free):
+    now = [0.0]
+    slow = [False]
+
+    def target(t):
+        now[0] += 0.01 * slow[0]
+        return [1.5, 0]
+
+    mpc = controller(free, target, deadline=0.01, clock=lambda: now[0])
+    first = mpc.step(0, **START)
+    slow[0] = True
+    late = mpc.step(0.1, agents=CROWD + 0.5, leaders=PAIR)
+    assert (first.timed_out, late.timed_out, late.status) == (False, True, "solved")
+    assert "deadline" in late.failure
+    assert late.seconds == pytest.approx(0.06)
+    np.testing.assert_allclose(late.input, first.prediction.inputs[:, 1])
+
+
+def test_a_step_out_of_time_is_not_called_solved_if_its_plan_breaks_a_constraint(free):
+    # The leaders stand still in the first guess, and the crowd that they draw then crosses the limit.
+    limit = mc.Limit(mc.Centroid(), upper=[0.2, np.inf])
+    step = controller(free, constraints=limit, deadline=1, clock=ticking(1)).step(
+        0, agents=CROWD, leaders=np.add(PAIR, [0.4, 0])
+    )
+    assert (step.status, step.timed_out) == ("violated", True)
+    assert "will be broken" in step.failure
+
+
+def test_hard_constraints_hold_on_the_agents_when_steps_are_cut_short(free):
+    constraints = [mc.Avoid(mc.Ball([0.6, 0.25], 0.2), followers=False), mc.Separation(0.4)]
+    # Now and then the machine stalls for longer than the deadline, at any point of a step.
+    readings = iter(np.cumsum(2.0 * (np.random.default_rng(0).random(10**4) < 0.15)))
+    mpc = controller(free, (1.2, 0), constraints=constraints, deadline=1, clock=lambda: next(readings))
+    run = mc.closed_loop(free.swarm, mpc, **START, duration=3)
+    assert len(run.timed_out) >= 5
+    assert f"{len(run.timed_out)} steps ran out of time" in repr(run)
+    assert run.rms(after=2.5) < 0.1
+    path = mc.Waypoints(run.time, run.leaders, smooth=False)
+    assert mc.check_path(free.swarm, path, np.linspace(0, 3, 301), constraints)

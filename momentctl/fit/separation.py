@@ -54,7 +54,7 @@ def separate(law: Graph, fixed: dict[int, float]) -> Separation:
     """
     *points, variables = law.symbols()
     algebra = _Algebra(variables)
-    arguments = [[{(): entry} for entry in ca.vertsplit(point)] for point in points]
+    arguments: list[list[Sum]] = [[{(): entry} for entry in ca.vertsplit(point)] for point in points]
     arguments.append([_constant(fixed[k]) if k in fixed else {(k,): ca.SX(1)} for k in range(variables.numel())])
     results = law.run(arguments, _constant, algebra.apply)
     keys = sorted({(), *(key for result in results for key in result)})
@@ -122,7 +122,7 @@ class _Algebra:
             power = float(self.expression(last))
             if power in range(1, _MOST_POWER + 1):
                 return first if power == 1 else self._multiply(first, self.apply(name, [first, _constant(power - 1)]))
-        spatial = {(): first.get((), ca.SX(0))}
+        spatial: Sum = {(): first.get((), ca.SX(0))}
         shift = {key: part for key, part in first.items() if key}
         if name in ("sin", "cos") and _is_factor(shift):
             # sin(a + b) = sin a cos b + cos a sin b, and cos(a + b) = cos a cos b − sin a sin b.

@@ -50,11 +50,12 @@ class Linearization(NamedTuple):
     def at(cls, model: MomentSystem, state: Array, inputs: Array) -> "Linearization":
         """Return the linearisation of `model` at one point."""
         scale = model.scale(state)[: model.leader_rows.stop]
-        return cls.from_flow(*Evaluator(model.flow[1])(state, inputs), scale)
+        return cls.from_flow(Evaluator(model.flow[1])(state, inputs), scale)
 
     @classmethod
-    def from_flow(cls, rate: Array, transposed_jacobian: Array, scale: Array) -> "Linearization":
+    def from_flow(cls, results: list[Array], scale: Array) -> "Linearization":
         """Return the linearisation from the results of `model.flow[1]`."""
+        rate, transposed_jacobian = results
         n = len(scale)
         jacobian = np.atleast_2d(transposed_jacobian).T[:n] / scale[:, None]
         return cls(scale, rate[:n] / scale, jacobian[:, :n] * scale, jacobian[:, len(rate) :])
@@ -127,10 +128,11 @@ class Equilibrium:
 def find_equilibrium(model: MomentSystem, start: Array, inputs: ArrayLike | None) -> Equilibrium:
     """Return where the model settles from `start`; or else an equilibrium near it, which may be unstable."""
     held = as_held_input(model, inputs)
-    for follow in (True, False):
-        state, moving = _search(model, start, held, follow)
-        if moving is None:
-            return Equilibrium(model, state, held)
+    state, moving = _search(model, start, held, follow=True)
+    if moving is not None:
+        state, moving = _search(model, start, held, follow=False)
+    if moving is None:
+        return Equilibrium(model, state, held)
     raise SolverError(
         f"No equilibrium was found: {model.state_names[moving]} keeps moving. Start nearer to one, "
         "with leaders and inputs that let the leaders rest."
@@ -155,7 +157,7 @@ def _search(model: MomentSystem, start: Array, held: Array, follow: bool) -> tup
     flow = Evaluator(model.flow[1])
     step = _FIRST_STEP if follow else _LONGEST_STEP
     for _ in range(_FOLLOWING_STEPS if follow else _NEWTON_STEPS):
-        _, rate, a, _ = Linearization.from_flow(*flow(state, held), scale)
+        _, rate, a, _ = Linearization.from_flow(flow(state, held), scale)
         if not (np.isfinite(rate).all() and np.isfinite(a).all()):
             break
         fastest = max(np.abs(a).max(), NO_RATE)

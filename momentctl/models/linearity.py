@@ -77,9 +77,9 @@ def _is_affine(graph: Graph, arguments: slice) -> bool:
 def _random_state(model: MomentSystem, rng: np.random.Generator) -> Array:
     team = model.swarm.team
     leaders = rng.normal(size=(team.count, team.states))
-    leaders[:, : team.dimension] = rng.uniform(*model.domain.bounds, (team.count, team.dimension))
+    leaders[:, : team.dimension] = rng.uniform(model.domain.lower, model.domain.upper, (team.count, team.dimension))
     box = model.swarm.states
-    return model.assemble(model.from_sample(rng.uniform(*box.bounds, (_AGENTS_IN_PROBE, box.dimension))), leaders)
+    return model.assemble(model.from_sample(rng.uniform(box.lower, box.upper, (_AGENTS_IN_PROBE, box.dimension))), leaders)
 
 
 def _reproduces(matrix: Array, points: Array, values: Array) -> bool:

@@ -39,13 +39,13 @@ def read_swarm(record: Record) -> Swarm:
     """Return the swarm that `swarm_tree` wrote."""
     domain = read_box(record["domain"])
     d = domain.dimension
-    boxes = {name: read_box(record[name]) for name in _BOXES if name in record}
+    boxes: dict[str, Any] = {name: read_box(record[name]) for name in _BOXES if name in record}
     n = d + sum(box.dimension for box in boxes.values())
     leaders = _read_leaders(record["leaders"]) if "leaders" in record else None
     team = Team(leaders, d)
     seen = team.states if "velocity" in boxes else d
     sizes = dict(zip(LAW_NAMES, [(n,), (n, n), (n, seen), (n, seen * team.count)], strict=True))
-    laws = {name: read_graph(record[name], sizes[name], d) for name in LAW_NAMES if name in record}
+    laws: dict[str, Any] = {name: read_graph(record[name], sizes[name], d) for name in LAW_NAMES if name in record}
     matrix = record.floats("input_matrix", d, None)
     if matrix.shape[1] > MAX_ENTRIES:
         raise record.fault("input_matrix", f"have at most {MAX_ENTRIES} columns")

@@ -14,6 +14,7 @@ _LEAST_DEVIATION = 1e-7
 _UNIFORM_PHASE = 3.5
 # The power of the smooth minimum with it. At half that deviation, the change is 1e-6.
 _SATURATION_POWER = 16
+_TINY = 1e-100
 
 
 class Gaussian(NamedTuple):
@@ -115,11 +116,35 @@ def saturated(covariance: ca.SX, box: Box) -> ca.SX:
     """
     if not box.periodic.any():
         return covariance
+    shrink = _shrink(covariance, box)
+    return covariance * (shrink @ shrink.T)
+
+
+def phase_damping(covariance: ca.SX, slope: ca.SX, box: Box) -> ca.SX:
+    """Return the diagonal matrix to subtract from `slope`, so that a uniform phase stops spreading.
+
+    Agents with different frequencies drift apart without end, at the standard deviation of their speeds. On a ring
+    that changes nothing, but the variance would grow until it looked like a divergence.
+    """
+    damping = ca.SX(*slope.shape)
+    shrink = _shrink(covariance, box)
+    for axis in np.flatnonzero(box.periodic).tolist():
+        speed = ca.sqrt(ca.fmax(slope[axis, :] @ covariance @ slope[axis, :].T, _TINY))
+        damping[axis, axis] = (1 - shrink[axis] ** 2) * speed / _uniform_deviation(box, axis)
+    return damping
+
+
+def _shrink(covariance: ca.SX, box: Box) -> ca.SX:
+    """Return the factor `(n,)` that limits each axis's standard deviation; 1 if the axis is not periodic."""
     shrink = ca.SX.ones(box.dimension)
     for axis in np.flatnonzero(box.periodic).tolist():
-        ratio = covariance[axis, axis] / (_UNIFORM_PHASE * box.half_widths[axis] / np.pi) ** 2
+        ratio = covariance[axis, axis] / _uniform_deviation(box, axis) ** 2
         shrink[axis] = (1 + ratio ** (_SATURATION_POWER // 2)) ** (-1 / _SATURATION_POWER)
-    return covariance * (shrink @ shrink.T)
+    return shrink
+
+
+def _uniform_deviation(box: Box, axis: int) -> float:
+    return _UNIFORM_PHASE * box.half_widths[axis] / np.pi
 
 
 def _root(variance: ca.SX, least: float) -> ca.SX:

@@ -29,9 +29,12 @@ _TINY = 1e-300
 
 
 class Exchange:
-    """What the entropy's flow adds to the rates, given that each Ṗ includes σσᵀ = `noise` `(n, n)` already."""
+    """What the entropy's flow adds to the rates, given that each Ṗ includes σσᵀ = `noise` `(n, n)` already.
 
-    def __init__(self, layout: Layout, box: Box, noise: Array) -> None:
+    H knows nothing of walls, so the flow between two components is scaled by the `openness` `(K,)` of both.
+    """
+
+    def __init__(self, layout: Layout, box: Box, noise: Array, openness: Term | None) -> None:
         self._layout = layout
         own, a = layout.symbolic("a")
         other, b = layout.symbolic("b")
@@ -45,10 +48,16 @@ class Exchange:
         first, second = np.triu_indices(layout.count)
         items = layout.pairs(first, second, np.zeros(0, dtype=int))._replace(writes=np.column_stack([first, second]))
         inputs = ca.vertcat(own, other, weights)
-        self._crowding = Term(inputs, overlap * weights[[1, 0]], items, layout.count, layout.size)
+        self._stages = [Term(inputs, overlap * weights[[1, 0]], items, layout.count, layout.size)]
+        staged = crowding
+        share = _SHARE
+        if openness is not None:
+            self._stages.append(openness)
+            staged = ca.vertcat(crowding, ca.SX.sym("openness", 2))
+            share = _SHARE * staged[2] * staged[3]
 
         # The derivatives of H in the mean and the covariance of each component of a pair.
-        shares = _SHARE * overlap / (crowding + _TINY)
+        shares = share * overlap / (crowding + _TINY)
         diffusivity = ca.sum1(shares) * ca.sparsify(ca.DM(noise / 2))
         velocity = diffusivity @ pull
         slope = diffusivity @ (precision - pull @ pull.T)
@@ -57,23 +66,25 @@ class Exchange:
             mean, covariance = component.carried(sign * velocity, slope)
             rates.append(weights[1 - k] * Gaussian(mean, covariance - shares[k] * noise).entries)
 
-        # The source of this term has the crowding in front.
+        # The source of this term has the results of the stages in front.
+        front = layout.count * len(self._stages)
         first, second = np.triu_indices(layout.count, 1)
         reads, writes, factors = layout.pairs(first, second, np.zeros(0, dtype=int))
-        items = Items(np.column_stack([first, second, layout.count + reads]), writes, factors)
-        inputs = ca.vertcat(crowding, inputs)
-        self._rates = Term(inputs, ca.vertcat(*rates), items, layout.size, layout.count + layout.size)
+        pair = np.column_stack([first, second])
+        reads = np.hstack([*(start + pair for start in range(0, front, layout.count)), front + reads])
+        items = Items(reads, writes, factors)
+        self._rates = Term(ca.vertcat(staged, inputs), ca.vertcat(*rates), items, layout.size, front + layout.size)
 
     def __call__(self, source: ca.MX) -> ca.MX:
         """Return the rates, `(size,)`."""
-        return self._rates(ca.vertcat(self._crowding(source), source))
+        return self._rates(ca.vertcat(*(stage(source) for stage in self._stages), source))
 
     def linearize(self, source: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Return the rates and their Jacobian `(size, columns)`."""
         layout = self._layout
-        crowding, by_components = self._crowding.linearize(source)
-        rates, jacobian = self._rates.linearize(ca.vertcat(crowding, source))
-        total = jacobian[:, layout.count :] + jacobian[:, : layout.count] @ by_components
+        staged, slopes = zip(*(stage.linearize(source) for stage in self._stages), strict=True)
+        rates, jacobian = self._rates.linearize(ca.vertcat(*staged, source))
+        total = jacobian[:, -layout.size :] + jacobian[:, : -layout.size] @ ca.vertcat(*slopes)
         return rates, ca.horzcat(total, ca.MX.zeros(layout.size, layout.columns - layout.size))
 
 

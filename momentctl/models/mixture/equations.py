@@ -10,7 +10,7 @@ from momentctl.models.mixture.laws import LawTerms
 from momentctl.models.mixture.layout import Layout
 from momentctl.models.mixture.structure import degree
 from momentctl.models.mixture.terms import Term
-from momentctl.models.mixture.walls import WallTerm
+from momentctl.models.mixture.walls import WallTerm, openness
 
 
 class Equations:
@@ -30,7 +30,7 @@ class Equations:
         # Under affine laws each component stays Gaussian, and the plain equations are exact.
         exact = self._walls is None and _is_affine(swarm)
         if noise.any() and count > 1 and n <= MOST_AXES and not exact:
-            self._terms.append(Exchange(layout, self._box, noise))
+            self._terms.append(Exchange(layout, self._box, noise, openness(swarm, layout) if swarm.geometry else None))
 
     def rate(self) -> ca.Function:
         """Return source → the components' rate."""

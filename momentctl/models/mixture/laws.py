@@ -10,7 +10,7 @@ from momentctl.core.checks import Array
 from momentctl.core.graph import Graph
 from momentctl.core.regions import Box
 from momentctl.models.mixture.averages import Average
-from momentctl.models.mixture.components import Gaussian, saturated
+from momentctl.models.mixture.components import Gaussian, phase_damping, saturated
 from momentctl.models.mixture.cubature import Rule, normal_rule
 from momentctl.models.mixture.jumps import blended
 from momentctl.models.mixture.layout import Layout
@@ -64,6 +64,7 @@ class LawTerms:
         inputs = ca.vertcat(entries, shared)
         seen = Gaussian(component.mean, saturated(component.covariance, self._box))
         average, slope = self._average(law, variables, inputs, seen, shared)
+        slope -= phase_damping(component.covariance, slope, self._box)
         items = layout.each(np.concatenate([layout.leaders, layout.common, layout.context]))
         return Term(inputs, component.carried(average.mean, slope).entries, items, layout.size, layout.columns, average)
 

@@ -17,6 +17,7 @@ from momentctl.models.mixture.inversion import Inversion
 from momentctl.models.mixture.layout import Layout
 from momentctl.models.mixture.means import component_means, component_points
 from momentctl.models.mixture.partition import Components, partition
+from momentctl.models.mixture.walls import confined_mean
 from momentctl.models.model import MomentModel
 from momentctl.models.stored import saved_as
 from momentctl.storage.container import Record, Tree
@@ -86,6 +87,10 @@ class MixtureModel(MomentModel):
         products = np.outer(spreads, spreads)[np.tri(n, dtype=bool)]
         return np.tile(np.append(_MEAN_SCALE * spreads, _COVARIANCE_SCALE * products), self.components)
 
+    @property
+    def position_rows(self) -> Array:
+        return np.arange(self.size).reshape(self.components, -1)[:, : self.domain.dimension]
+
     def record(self) -> Tree:
         """Return what a saved file holds besides the swarm and the kernels."""
         return {"components": self.components, "order": self.order}
@@ -109,6 +114,15 @@ class MixtureModel(MomentModel):
     def _means(self, features: Graph, parts: Parts) -> tuple[Any, float]:
         means = component_means(features, self.swarm, self.order).map(self.components)
         return means(self._repaired(parts.population)) @ parts.constants, 0.0
+
+    def _confined(self, before: Parts, after: Parts) -> Any:
+        if not self.swarm.geometry:
+            return after.population
+        rows = self.position_rows.ravel().tolist()
+        means = [ca.reshape(parts.population[rows], -1, self.components) for parts in (before, after)]
+        population = ca.MX(after.population)
+        population[rows] = ca.vec(confined_mean(self.swarm).map(self.components)(*means))
+        return population
 
     @shared_property
     def _equations(self) -> Equations:

@@ -22,6 +22,8 @@ _SWEEPS = 3
 # soon forgotten, and traits never.
 _VELOCITY_WEIGHT = 0.5
 _TRAIT_WEIGHT = 1.5
+# On a ring, a group of unlike oscillators is smeared all the way round, so the traits decide nearly alone.
+_TRAIT_WEIGHT_ON_RING = 4.5
 # A group is one point if its spread is below this share of the whole population's.
 _COINCIDENT = 1e-12
 # A ring is cut open at the emptiest of this many places.
@@ -86,6 +88,7 @@ class _Metric:
     def __init__(self, swarm: Swarm, sample: Array, shares: Array) -> None:
         d = swarm.domain.dimension
         self._first_trait = swarm.moving_states
+        self._trait_weight = _TRAIT_WEIGHT_ON_RING if swarm.domain.periodic.any() else _TRAIT_WEIGHT
         self._center = shares @ sample
         spreads = np.sqrt(shares @ (sample - self._center) ** 2)
         spreads[:d] = spreads[:d].max()
@@ -102,7 +105,7 @@ class _Metric:
         coordinates = np.subtract(states.T, self._center[:, None], order="C")
         coordinates *= self._scales[:, None]
         traits = coordinates[self._first_trait :]
-        traits[:] = 2 * _TRAIT_WEIGHT * np.arctan(traits)
+        traits[:] = 2 * self._trait_weight * np.arctan(traits)
         return coordinates
 
 

@@ -14,11 +14,13 @@ and each wall takes back half of the diffusion if c(√3) = 2/3.
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from momentctl.agents.swarm import Swarm
+from momentctl.agents.walls.sliding import layer_width
 from momentctl.kernels.outputs import region_distance
 from momentctl.models.mixture.components import Gaussian
 from momentctl.models.mixture.layout import Layout
@@ -27,8 +29,14 @@ from momentctl.models.mixture.terms import Items, Term
 Distance = Callable[[ca.SX], ca.SX]
 
 _DECAY = np.log(3 / 2) / 8
-# A component without spread is stopped over this share of the domain's least half width.
-_LAYER = 1e-3
+# A component counts as at least this wide across a wall, as a share of the domain's least half width.
+_LEAST_DEVIATION = 5e-4
+# Below z = 1, up to this many times more is pushed back than arrives. That returns a mean that has come too close.
+_RESTORING = 2.0
+# Two planes act as a wedge once F/(−v) is within this range: above the 1/6 of a corridor, and fully at rest.
+_TOUCHING = (0.2, 0.5)
+# Wedges sharper than about 11° count as that wide, which bounds the push.
+_MOST_COSINE = 0.98
 # Agents with inertia lose their speed into a wall at once. The component's mean does so this many times faster
 # than it covers its own spread.
 _IMPACT = 2.0
@@ -52,28 +60,40 @@ def touching_planes(swarm: Swarm) -> ca.Function:
     return ca.Function("planes", [x], [distances.T, ca.jacobian(distances, x).T])
 
 
+def openness(swarm: Swarm, layout: Layout) -> Term:
+    """Return the term `(K,)` that is 1 for a component far from every wall, and 0 for one that rests against any."""
+    entries, component = layout.symbolic("component")
+    product = ca.SX(1)
+    for contact in _contacts(swarm, component):
+        product *= ca.fmax(1 - _blocking(contact.z), 0)
+    items = layout.each(np.zeros(0, dtype=int))._replace(writes=np.arange(layout.count)[:, None])
+    return Term(entries, product, items, layout.count, layout.size)
+
+
+def confined_mean(swarm: Swarm) -> ca.Function:
+    """Return (mean before a step, mean after it) → the latter, moved back in front of any plane that it passed."""
+    before = ca.SX.sym("before", swarm.domain.dimension)
+    after = ca.SX.sym("after", swarm.domain.dimension)
+    distances, normals = touching_planes(swarm)(before)
+    mean = after
+    for k in range(distances.numel()):
+        beyond = -distances[k] - ca.dot(normals[:, k], mean - before)
+        mean = mean + ca.if_else(ca.logic_and(beyond > 0, distances[k] > 0), beyond + distances[k] / 2, 0) * normals[:, k]
+    return ca.Function("confined", [before, after], [mean])
+
+
 class WallTerm:
     """What the walls of `swarm` add to the rates, given those without walls."""
 
     def __init__(self, swarm: Swarm, layout: Layout) -> None:
         self._layout = layout
-        self._layer = _LAYER * swarm.domain.half_widths.min()
-        self._inertial = swarm.velocity is not None
         entries, component = layout.symbolic("component")
         rate_entries, rate = layout.symbolic("rate")
-        distances, normals = touching_planes(swarm)(component.mean[: swarm.domain.dimension])
-        velocity = ca.SX(layout.axes, 1)
-        slope = ca.SX(layout.axes, layout.axes)
-        for k in range(distances.numel()):
-            push, gradient = self._reaction(component, rate, distances[k], normals[:, k])
-            velocity += push
-            slope += gradient
+        reaction = component.carried(*_reaction(swarm, component, rate))
         # The source of this term is the free rates and then the components.
-        items = Items(
-            np.hstack([layout.components, layout.size + layout.components]), layout.components, np.ones(layout.count)
-        )
-        inputs = ca.vertcat(rate_entries, entries)
-        self._term = Term(inputs, component.carried(velocity, slope).entries, items, layout.size, 2 * layout.size)
+        reads = np.hstack([layout.components, layout.size + layout.components])
+        items = Items(reads, layout.components, np.ones(layout.count))
+        self._term = Term(ca.vertcat(rate_entries, entries), reaction.entries, items, layout.size, 2 * layout.size)
 
     def __call__(self, source: ca.MX, rates: ca.MX) -> ca.MX:
         """Return the rates with walls."""
@@ -88,26 +108,86 @@ class WallTerm:
         by_components = ca.horzcat(slopes[:, size:], ca.MX.zeros(size, jacobian.size2() - size))
         return rates + added, jacobian + by_components + by_rates @ jacobian
 
-    def _reaction(self, component: Gaussian, rate: Gaussian, distance: ca.SX, normal: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """Return the mean `(n,)` and the slope `(n, n)` of the field by which one plane acts on a component."""
-        d = normal.numel()
-        n = component.mean.numel()
-        across = ca.vertcat(normal, ca.SX(n - d, 1))
-        variance = ca.fmax(ca.bilin(component.covariance, across, across), 0) + self._layer**2
-        deviation = ca.sqrt(variance)
-        z = ca.fmax(distance / deviation, 0)
-        # A mean inside the solid is pushed out ever harder, which holds it in a wedge.
-        pressed = ca.exp(-_DECAY * (z**4 - 1)) / (1 + z**2) + (z - distance / deviation) ** 2
-        # Below z = 1 the agents at the wall are taken to lie up to half a deviation off, so that noise frees them.
-        lever = z + ca.fmax(1 - z, 0) ** 2 / 2
-        spreading = ca.bilin(rate.covariance, across, across) / (2 * deviation)
-        approach = ca.fmax(lever * spreading - ca.dot(across, rate.mean), 0)
-        push = pressed * approach * across
-        slope = ca.SX(n, n)
-        if self._inertial:
-            along = ca.vertcat(ca.SX(d, 1), normal, ca.SX(n - 2 * d, 1))
-            impacts = _IMPACT * pressed * approach / deviation
-            push += (impacts * approach + pressed * ca.fmax(-ca.dot(along, rate.mean), 0)) * along
+
+class _Contact(NamedTuple):
+    """A plane as a component sees it: the normal `(n,)` in the whole state, s, z = max(μ/s, 0), and F/(−v)."""
+
+    normal: ca.SX
+    deviation: ca.SX
+    z: ca.SX
+    pressing: ca.SX
+
+
+def _contacts(swarm: Swarm, component: Gaussian) -> list[_Contact]:
+    d = swarm.domain.dimension
+    distances, normals = touching_planes(swarm)(component.mean[:d])
+    least = _LEAST_DEVIATION * swarm.domain.inner_radius
+    contacts = []
+    for k in range(distances.numel()):
+        normal = ca.vertcat(normals[:, k], ca.SX(component.mean.numel() - d, 1))
+        deviation = ca.sqrt(ca.dot(normal, component.covariance @ normal) + least**2)
+        distance = ca.fmax(distances[k], 0)
+        z = distance / deviation
+        # A narrow component is braked over the layer that bounds an integrator's step.
+        braked = ca.fmax(1 - distance / layer_width(swarm.geometry), 0) ** 4
+        pressing = ca.fmax(_blocking(z) / (1 + z**2), braked) + _RESTORING * ca.fmax(1 - z, 0) ** 2
+        contacts.append(_Contact(normal, deviation, z, pressing))
+    return contacts
+
+
+def _blocking(z: ca.SX) -> ca.SX:
+    """Return c(z)."""
+    return ca.exp(-_DECAY * (z**4 - 1))
+
+
+def _lever(z: ca.SX) -> ca.SX:
+    """Return how many deviations the agents at the plane lie from the mean: z, but never less than a half.
+
+    A component whose mean is on the plane is thus still narrowed by the wall, and still freed by noise.
+    """
+    return z + ca.fmax(1 - z, 0) ** 2 / 2
+
+
+def _reaction(swarm: Swarm, component: Gaussian, rate: Gaussian) -> tuple[ca.SX, ca.SX]:
+    """Return the mean `(n,)` and the slope `(n, n)` of the field by which the walls act on a component."""
+    d = swarm.domain.dimension
+    n = component.mean.numel()
+    contacts = _contacts(swarm, component)
+    speeds = [
+        _lever(z) * ca.dot(normal, rate.covariance @ normal) / (2 * deviation) - ca.dot(normal, rate.mean)
+        for normal, deviation, z, _ in contacts
+    ]
+
+    mean = ca.SX(n, 1)
+    slope = ca.SX(n, n)
+    for (normal, deviation, z, pressing), speed in zip(contacts, _wedged(contacts, speeds), strict=True):
+        push = pressing * speed * normal
+        if swarm.velocity is not None:
+            along = ca.vertcat(ca.SX(d, 1), normal[: n - d])
+            impacts = _IMPACT * pressing * speed / deviation
+            push += (impacts * speed + pressing * ca.fmax(-ca.dot(along, rate.mean), 0)) * along
             slope -= impacts * along @ along.T
+        mean += push
         # A push that acts at the plane, at −μ from the mean, has the covariance −μ·push with the distance.
-        return push, slope - push @ across.T * z / deviation
+        slope -= _lever(z) / deviation * push @ normal.T
+    return mean, slope
+
+
+def _wedged(contacts: list[_Contact], speeds: list[ca.SX]) -> list[ca.SX]:
+    """Return the speed that each plane has to stop, given the `speeds` −v at which agents approach it.
+
+    In a wedge each side pushes the component into the other. For two planes whose normals have the cosine −κ,
+    the least pushes that stop both approaches a and b are max(0, a, (a + κb)/(1 − κ²)) and its mirror image.
+    """
+    if len(contacts) == 1:
+        return [ca.fmax(speeds[0], 0)]
+    low, high = _TOUCHING
+    touching = [ca.fmin(ca.fmax((pressing - low) / (high - low), 0), 1) * normal for normal, _, _, pressing in contacts]
+    total = sum(touching)
+    total_speed = sum(normal * speed for normal, speed in zip(touching, speeds, strict=True))
+    stopped = []
+    for own, speed in zip(touching, speeds, strict=True):
+        cosine = ca.fmin(ca.fmax(-ca.dot(own, total - own), 0), _MOST_COSINE)
+        shared = (speed - ca.dot(own, total_speed - own * speed)) / (1 - cosine**2)
+        stopped.append(ca.fmax(ca.fmax(speed, shared), 0))
+    return stopped

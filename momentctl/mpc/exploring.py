@@ -40,7 +40,7 @@ class Explorer:
         self._clock = clock
 
     def __call__(
-        self, task: Task, guess: Array, warm: bool, kept: Exploration | None, until: float
+        self, task: Task, guess: Array, warm: Solution | bool, kept: Exploration | None, until: float
     ) -> tuple[Solution, Exploration]:
         """Return the solution of `task`, and what to keep for the next step. The rest is as in `StepSolver`."""
         kept = kept or Exploration()
@@ -58,7 +58,7 @@ class Explorer:
             raise held
         return held, kept
 
-    def _attempt(self, task: Task, guess: Array, warm: bool, until: float) -> Solution | SolverError:
+    def _attempt(self, task: Task, guess: Array, warm: Solution | bool, until: float) -> Solution | SolverError:
         """Return the local solution from `guess`, or its failure, which the other guess may yet make good."""
         try:
             return self._solver(task, guess, warm, until)

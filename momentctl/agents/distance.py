@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from momentctl.core.checks import Array, as_array, as_points, as_weights
-from momentctl.core.domains import Box, as_domain
 from momentctl.core.errors import InputError
+from momentctl.core.regions import Box, as_domain
 
 
 def wasserstein(a: Any, b: Any, domain: Box | None = None) -> float:
@@ -14,8 +14,15 @@ def wasserstein(a: Any, b: Any, domain: Box | None = None) -> float:
 
     Each is agents `(N, 1)` or `(N,)`, or has `points` `(P, 1)` and `mass` `(P,)`, as a reconstructed density
     and a Vlasov snapshot do. On a periodic `domain`, by default that of `a` or `b`, mass may cross the ends.
+    On a line it is ∫ |A − B| dx, for the cumulative distributions A and B.
+
+    Example:
+        >>> import momentctl as mc
+        >>> mc.wasserstein([0, 1], [0.5, 2])
+        0.75
     """
-    (x, first), (y, second) = _masses("a", a), _masses("b", b)
+    x, first = _masses("a", a)
+    y, second = _masses("b", b)
     box = getattr(a, "domain", getattr(b, "domain", None)) if domain is None else as_domain(domain)
     if box is not None and box.dimension != 1:
         raise InputError(f"domain must have one axis, got {box}. Pass the interval.")

@@ -25,12 +25,18 @@ class Leaders(Immutable):
     Args:
         count: The number of leaders.
         dynamics: A function of one leader's state `(states,)` and input `(inputs,)`. The first d states are
-            the leader's position.
+            the leader's position. It may read a `Parameter`, `Curve`, `Input` or `Time`.
         states: The length of one leader's state.
         inputs: The length of one leader's input.
         max_input: The limit on each input's size: one number, or `(inputs,)`.
         max_input_rate: The limit on each input's change per unit of time, likewise.
         state_limits: The pair `(lower, upper)`, each `(states,)`; entries may be infinite.
+
+    Example:
+        >>> import momentctl as mc
+        >>> sluggish = mc.Leaders(2, lambda y, u: [y[1], u[0] - y[1]], states=2, inputs=1, max_input=1)
+        >>> mc.Swarm(mc.Box(-1, 1), leaders=sluggish).input_names
+        ['u0_0', 'u1_0']
     """
 
     def __init__(
@@ -83,7 +89,7 @@ class _Standard(Leaders):
 
 
 class SingleIntegrator(_Standard):
-    """Leaders whose input `(d,)` is their velocity."""
+    """Leaders with ẏ = u: the input `(d,)` is their velocity."""
 
     def _dynamics(self, dimension: int) -> Graph:
         y = ca.SX.sym("y", dimension)
@@ -92,7 +98,7 @@ class SingleIntegrator(_Standard):
 
 
 class DoubleIntegrator(_Standard):
-    """Leaders whose input `(d,)` is their acceleration. The state `(2d,)` is position, then velocity."""
+    """Leaders with ÿ = u: the input `(d,)` is their acceleration. The state `(2d,)` is position, then velocity."""
 
     def _dynamics(self, dimension: int) -> Graph:
         y = ca.SX.sym("y", 2 * dimension)
@@ -101,7 +107,7 @@ class DoubleIntegrator(_Standard):
 
 
 class Unicycle(_Standard):
-    """Leaders in the plane with state (x, y, heading) and input (speed, turn rate)."""
+    """Leaders in the plane with state (x, y, θ) and input (v, ω): ẋ = v cos θ, ẏ = v sin θ and θ̇ = ω."""
 
     def _dynamics(self, dimension: int) -> Graph:
         if dimension != 2:

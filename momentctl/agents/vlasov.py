@@ -9,15 +9,29 @@ from numpy.typing import ArrayLike
 from momentctl.agents.drive import Drive, Inputs, Path
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_count, as_instance, as_number, as_times, as_vector, check_memory
-from momentctl.core.domains import Box
 from momentctl.core.errors import InputError, SolverError, warn_accuracy
+from momentctl.core.evaluator import Evaluator
 from momentctl.core.progress import progress
+from momentctl.core.regions import Box
 from momentctl.kernels.outputs import Output, as_output
 from momentctl.plotting.density import plot_density, plot_density_history
 
 MAX_CELLS = 5000
+"""The table of the interaction between all cells then takes 200 MB."""
+
+_DEFAULT_CELLS = 200
+# A run of more steps would take hours, and comes from a law that has gone wrong.
 _MAX_STEPS = 1e8
+# The share of a cell's mass that leaves in one step. Above 1 the mass would turn negative.
 _COURANT = 0.9
+# The leaders take midpoint steps with the density, and at least this many.
+_LEAST_LEADER_STEPS = 200
+# Noise would carry mass out of an open end as through a layer of this share of the half width.
+_ESCAPE_LAYER = 0.1
+# The share of the mass that the ends may hold back before a warning.
+_MOST_HELD_BACK = 0.02
+# A time within this share of the run's length of a sample time is that one.
+_SAME_TIME = 1e-9
 
 
 class VlasovSnapshot(NamedTuple):
@@ -57,7 +71,7 @@ class VlasovResponse:
     def at(self, time: float) -> VlasovSnapshot:
         """Return the density at `time`, which must be one of the sample times."""
         distances = np.abs(self.time - as_number("time", time))
-        if distances.min() > 1e-9 * np.ptp(self.time):
+        if distances.min() > _SAME_TIME * np.ptp(self.time):
             raise InputError(
                 f"time must be a sample time, got {time:g}. The nearest is {self.time[distances.argmin()]:.12g}."
             )
@@ -65,7 +79,8 @@ class VlasovResponse:
 
     def measure(self, output: Output) -> Array:
         """Return `output` of the density, with time as the last axis."""
-        output, cells = as_output(output), self.points[:, :, None]
+        output = as_output(output)
+        cells = self.points[:, :, None]
         return np.concatenate([output.of_history(cells, self.domain, mass) for mass in self.mass.T], axis=-1)
 
     def plot(self, ax: Any = None) -> Any:
@@ -95,37 +110,54 @@ def solve_vlasov(
     The scheme is of first order: it adds the diffusion max|v|·Δx/2. Ends that are not periodic are walls.
 
     Args:
-        swarm: A swarm on an interval, with any terms.
+        swarm: A swarm on an interval, with any terms but `velocity`, `traits` and `walls`. It may be `closed`.
         time: Increasing sample times `(T,)`.
         agents: Start from the histogram of these, `(N, 1)`.
         mass: Or start from this mass in each cell, `(P,)`, which is scaled to sum to 1.
         leaders, inputs: As for `Swarm.simulate`.
         cells: The number P of cells: by default 200, or as many as `mass` has.
+
+    Example:
+        >>> import momentctl as mc
+        >>> swarm = mc.Swarm(mc.Box(-2, 2), drift=lambda x: 0.5)
+        >>> mc.solve_vlasov(swarm, [0, 1], agents=[[0.01]]).at(1)
+        VlasovSnapshot(200 cells on [-2, 2], centroid 0.51)
     """
-    box = as_instance("swarm", swarm, Swarm, "Swarm(Box(lower, upper), ...)").domain
-    if box.dimension != 1:
-        raise InputError(f"swarm must live on one axis, got {box.dimension}. Use swarm.simulate instead.")
-    if swarm.states is not box or swarm.geometry or swarm.externals.inputs or swarm.externals.timed:
-        raise InputError("swarm must have no velocity, traits, walls, Input or Time. Use swarm.simulate instead.")
-    times, start = as_times(time), _start(box, agents, mass, cells)
+    box = _checked_domain(swarm)
+    times = as_times(time)
+    start = _start(box, agents, mass, cells)
     check_memory(f"{len(start)} cells at {len(times)} times", len(start) * len(times), "Ask for fewer times.")
     points = box.lower + 2 * box.half_widths * (np.arange(len(start))[:, None] + 0.5) / len(start)
     drive = Drive(swarm, times[0], leaders, inputs)
     history, states = _march(swarm, drive, times, points, start)
-    return VlasovResponse(box, times, points, history, drive.histories(times, states)[0][:, :1])
+    leader_states, _ = drive.histories(times, states)
+    return VlasovResponse(box, times, points, history, leader_states[:, :1])
+
+
+def _checked_domain(swarm: Swarm) -> Box:
+    box = as_instance("swarm", swarm, Swarm, "Swarm(Box(lower, upper), ...)").domain
+    if box.dimension != 1:
+        raise InputError(f"swarm must live on one axis, got {box.dimension}. Use swarm.simulate instead.")
+    for feature in ("velocity", "traits", "walls"):
+        if getattr(swarm, feature):
+            raise InputError(
+                f"swarm must have no {feature} for solve_vlasov, whose density is of one position in one interval, "
+                f"got {feature}={getattr(swarm, feature)!r}. Use swarm.simulate instead."
+            )
+    return box
 
 
 def _start(box: Box, agents: ArrayLike | None, mass: ArrayLike | None, cells: int | None) -> Array:
     if (agents is None) == (mass is None):
         raise InputError("Exactly one of agents and mass must be given. Pass agents=, or the mass in each cell.")
     if cells is None:
-        cells = 200 if mass is None else len(np.atleast_1d(np.asarray(mass, dtype=object)))
+        cells = _DEFAULT_CELLS if mass is None else len(np.atleast_1d(np.asarray(mass, dtype=object)))
     if as_count("cells", cells, least=3) > MAX_CELLS:
         raise InputError(f"cells must be at most {MAX_CELLS}, got {cells}. Pass fewer.")
     if agents is not None:
         positions = np.clip(box.wrap(box.inside("agents", agents)), box.lower, box.upper)
         return np.histogram(positions, cells, (box.lower[0], box.upper[0]))[0] / len(positions)
-    shares = as_vector("mass", np.asarray(mass), cells)
+    shares = as_vector("mass", mass, cells)
     if shares.min() < 0 or shares.sum() == 0:
         raise InputError(f"mass must be non-negative and not all zero, got a least of {shares.min():g}. Clip it.")
     return shares / shares.sum()
@@ -133,41 +165,73 @@ def _start(box: Box, agents: ArrayLike | None, mass: ArrayLike | None, cells: in
 
 def _march(swarm: Swarm, drive: Drive, times: Array, points: Array, mass: Array) -> tuple[Array, Array]:
     """Return the mass `(P, T)` and the leaders' flat states `(n, T)`, in steps that keep the mass positive."""
-    team, box, width = swarm.team, swarm.domain, points[1, 0] - points[0, 0]
-    pairs = None if swarm.interaction is None else swarm.interaction(points[:, None], points[None])[..., 0]
+    box = swarm.domain
+    width = points[1, 0] - points[0, 0]
+    span = np.ptp(times)
+    velocities = _Velocities(swarm, drive, points)
     diffusion = 0.0 if swarm.noise is None else float((swarm.noise**2).sum() / 2)
-    longest = min(drive.max_step(times), np.ptp(times) / 200 if team.count else np.inf)
+    longest = min(drive.max_step(times), span / _LEAST_LEADER_STEPS if swarm.team.count else np.inf)
 
-    def leader_rate(t: float, states: Array) -> Array:
-        return team.graph(states.reshape(team.count, -1), drive.input(t)[: team.input_size].reshape(team.count, -1))
-
-    t, states, blocked = times[0], drive.start.ravel(), 0.0
+    t = times[0]
+    leaders = drive.start.ravel()
+    held_back = 0.0
     history = []
-    with np.errstate(all="ignore"), progress("The density", np.ptp(times)) as bar:
+    with np.errstate(all="ignore"), progress("The density", span) as bar:
         for end in times:
             while t < end:
-                states = drive.states(t, states)
-                velocity = swarm.field(points, states[team.position_rows], drive.input(t)[team.input_size :])[:, 0]
-                if pairs is not None:
-                    velocity = velocity + pairs @ mass
-                spread = np.abs(velocity).max() + 2 * diffusion / width
-                if not spread * np.ptp(times) < _MAX_STEPS * width:
+                leaders = drive.states(t, leaders)
+                velocity = velocities.of_cells(t, leaders, mass)
+                speed = np.abs(velocity).max() + 2 * diffusion / width
+                if not speed * span < _MAX_STEPS * width:
                     raise SolverError(f"The density's speed is NaN or too high at t = {t:.4g}. Check the laws.")
-                step = min(_COURANT * width / spread, longest, end - t)
+                step = min(_COURANT * width / speed, longest, end - t)
                 # Each cell sends this much to the right and to the left: the Lax–Friedrichs flux, split.
-                right, left = (step / width * mass * (spread + sign * velocity) / 2 for sign in (1, -1))
+                right = step / width * mass * (speed + velocity) / 2
+                left = step / width * mass * (speed - velocity) / 2
                 if not box.periodic[0]:
-                    outward = np.maximum([-velocity[0], velocity[-1]], 0) + 10 * diffusion / box.half_widths[0]
-                    blocked += step / width * outward @ mass[[0, -1]]
+                    escape = diffusion / (_ESCAPE_LAYER * box.half_widths[0])
+                    outward = np.maximum([-velocity[0], velocity[-1]], 0) + escape
+                    held_back += step / width * outward @ mass[[0, -1]]
                     right[-1] = left[0] = 0
                 mass = mass - right - left + np.roll(right, 1) + np.roll(left, -1)
-                if team.count and drive.path is None:
-                    halfway = states + step / 2 * leader_rate(t, states).ravel()
-                    states = states + step * leader_rate(t + step / 2, halfway).ravel()
+                if swarm.team.count and drive.path is None:
+                    halfway = leaders + step / 2 * velocities.of_leaders(t, leaders)
+                    leaders = leaders + step * velocities.of_leaders(t + step / 2, halfway)
                 t = end if step == end - t else t + step
                 bar.update(step)
-            history.append(np.append(mass, states))
-    if blocked > 0.02:
+            history.append(np.append(mass, leaders))
+    if held_back > _MOST_HELD_BACK and not swarm.closed:
         warn_accuracy(f"The density presses on the ends of {box}, which hold it but not the agents. Enlarge the Box.")
     columns = np.column_stack(history)
     return columns[: len(mass)], columns[len(mass) :]
+
+
+class _Velocities:
+    """The swarm's rates at the cells' centres `points` `(P, 1)`, under `drive`."""
+
+    def __init__(self, swarm: Swarm, drive: Drive, points: Array) -> None:
+        self._swarm = swarm
+        self._drive = drive
+        self._points = points
+        self._leader_rate = Evaluator(swarm.equations.leader_rate) if swarm.team.count else None
+        self._pairs = np.zeros(0)
+        self._pair_values: Array | None = None
+
+    def of_cells(self, t: float, leaders: Array, mass: Array) -> Array:
+        """Return the velocity `(P,)` in a density of `mass` `(P,)`."""
+        swarm = self._swarm
+        given = (self._drive.input(t)[swarm.team.input_size :], swarm.context(t))
+        velocity = swarm.own_rate(self._points, leaders, *given)[:, 0]
+        if swarm.pair_rate is None:
+            return velocity
+        # The table of all pairs is made again only when an input or the time changes the law.
+        values = swarm.equations.pair_values(*given)
+        if self._pair_values is None or (values != self._pair_values).any():
+            self._pairs = swarm.pair_rate(self._points[:, None], self._points[None], *given)[..., 0]
+            self._pair_values = values
+        return velocity + self._pairs @ mass
+
+    def of_leaders(self, t: float, leaders: Array) -> Array:
+        """Return the rate of the leaders' flat states."""
+        assert self._leader_rate is not None
+        return self._leader_rate(leaders, self._drive.input(t), self._swarm.context(t))[0]

@@ -8,6 +8,9 @@ from scipy.special import roots_legendre
 from momentctl.core.checks import Array
 from momentctl.core.regions import Box
 
+# A few temporary arrays of this many floats fit in a processor's second cache.
+_BLOCK_FLOATS = 2**15
+
 
 def tensor_points(axes: Sequence[Array]) -> Array:
     """Return every combination of the coordinates in `axes`, `(P, d)`, the last axis running fastest."""
@@ -19,10 +22,12 @@ def gauss_grid(domain: Box, counts: int | Sequence[int]) -> tuple[Array, Array]:
 
     Each axis has `counts` points: Gauss–Legendre ones, or evenly spaced ones if it is periodic.
     """
-    axes, weights = [], []
+    axes = []
+    weights = []
     for k, count in enumerate(np.broadcast_to(counts, domain.dimension)):
         if domain.periodic[k]:
-            nodes, shares = (2 * np.arange(count) + 1) / count - 1, np.full(count, 2 / count)
+            nodes = (2 * np.arange(count) + 1) / count - 1
+            shares = np.full(count, 2 / count)
         else:
             nodes, shares = roots_legendre(count)
         axes.append(domain.center[k] + domain.half_widths[k] * nodes)
@@ -35,7 +40,7 @@ def even_grid(domain: Box, count: int) -> Array:
     return tensor_points([np.linspace(low, high, count) for low, high in zip(domain.lower, domain.upper, strict=True)])
 
 
-def blocks(count: int, width: int, floats: int = 2**15) -> Iterator[slice]:
+def blocks(count: int, width: int, floats: int = _BLOCK_FLOATS) -> Iterator[slice]:
     """Split `count` rows of `width` entries into slices of about `floats` entries."""
     rows = max(1, floats // max(1, width))
     return (slice(start, min(start + rows, count)) for start in range(0, count, rows))

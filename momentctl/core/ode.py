@@ -9,7 +9,7 @@ from scipy import integrate
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.core.progress import progress
-from momentctl.core.runge_kutta import DormandPrince, Rate
+from momentctl.core.runge_kutta import RELATIVE_TOLERANCE, Rate, Tsitouras
 
 Noise = Callable[[Array, Array, float], Callable[[Array], Array]]
 """(state, its rate, the step's length) → a function that adds this step's noise to any end of the step."""
@@ -21,8 +21,6 @@ _NOISY_ESCAPE = 1e100
 # An integration has stalled if this many steps cover less than this share of its span.
 _PATIENCE = 20_000
 _LEAST_PROGRESS = 0.01
-# SciPy insists on a relative tolerance. This one is just above its least, and leaves the control to `scale`.
-_RELATIVE_TOLERANCE = 1e-13
 
 
 class DivergenceError(SolverError):
@@ -54,7 +52,7 @@ def solve_ode(
     Args:
         scale, tolerance: The local error is held to their product, `(n,)`, wherever the origin lies.
         subject, remedy: The start and the end of an error's message.
-        method: The name of a SciPy solver. By default it is `DormandPrince`.
+        method: The name of a SciPy solver. By default it is `Tsitouras`.
         escape: A state that moves more than this many scales has diverged.
         options: Further arguments of the solver.
     """
@@ -79,9 +77,9 @@ def solve_ode(
     checkpoint = times[0]
     with np.errstate(all="ignore"), progress(subject, span) as bar:
         if method is None:
-            solver: Any = DormandPrince(*problem, scale=scale, tolerance=tolerance, **options)
+            solver: Any = Tsitouras(*problem, scale=scale, tolerance=tolerance, **options)
         else:
-            solver = getattr(integrate, method)(*problem, rtol=_RELATIVE_TOLERANCE, atol=tolerance * scale, **options)
+            solver = getattr(integrate, method)(*problem, rtol=RELATIVE_TOLERANCE, atol=tolerance * scale, **options)
         while filled < len(times):
             solver.step()
             steps += 1

@@ -1,9 +1,8 @@
-"""Dormand and Prince's Runge–Kutta method, for states that obstacles may stop."""
+"""Tsitouras's Runge–Kutta method, for states that obstacles may stop."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import RK45
 
 from momentctl.core.checks import Array
 
@@ -13,6 +12,51 @@ Confine = Callable[[Array, Array], float]
 """(start, end) → 0 if the move is free. Otherwise it changes `end` to where the obstacles allow, and returns the
 move's length as a share of the longest that it can follow accurately."""
 
+RELATIVE_TOLERANCE = 1e-13
+"""Keeps the error allowed above the rounding of a state that is far from the origin. It is about SciPy's least."""
+
+# The pair of Ch. Tsitouras, Computers & Mathematics with Applications 62 (2011), which needs up to 15% fewer steps
+# than Dormand and Prince's for the same error. Each stage has its share of the step, and weights for the slopes so far.
+_STAGES = (
+    (0.161, np.array([0.161])),
+    (0.327, np.array([-0.008480655492356989, 0.335480655492357])),
+    (0.9, np.array([2.8971530571054935, -6.359448489975075, 4.3622954328695815])),
+    (0.9800255409045097, np.array([5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525])),
+    (
+        1.0,
+        np.array([5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383]),
+    ),
+    (
+        1.0,
+        np.array(
+            [0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774]
+        ),
+    ),
+)
+_ERROR_WEIGHTS = np.array(
+    [
+        -0.001780011052225777,
+        -0.0008164344596567469,
+        0.007880878010261995,
+        -0.1447110071732629,
+        0.5823571654525552,
+        -0.45808210592918697,
+        1 / 66,
+    ]
+)
+# The weight of each slope a share θ into the step, as coefficients of θ, θ², θ³ and θ⁴.
+_INTERPOLANT = np.array(
+    [
+        [0.9999999999999998, -2.763706197274826, 2.9132554618219126, -1.0530884977290216],
+        [0.0, 0.13169999999999998, -0.2234, 0.1017],
+        [0.0, 3.930296236894751, -5.941033872131505, 2.490627285651253],
+        [0.0, -12.411077166933676, 30.338188630282318, -16.548102889244902],
+        [0.0, 37.50931341651104, -88.1789048947664, 47.37952196281928],
+        [0.0, -27.896526289197286, 65.09189467479368, -34.87065786149661],
+        [0.0, 1.5, -4.0, 2.5],
+    ]
+)
+
 # The step-size control of Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4.
 _ORDER = 5
 _SAFETY = 0.9
@@ -21,9 +65,14 @@ _MOST_GROWTH = 10.0
 # A contact is a kink in the path, across which the method is of low order. A step with one is held to this
 # multiple of the tolerance's square root, or each contact of each agent would take dozens of steps.
 _CONTACT_TOLERANCE = 0.1
+# Hairer's first step: a trial changes the state by this share, and the step aims at this share of the tolerance.
+_FIRST_SHARE = 0.01
+# Below this many tolerances, a state or a rate tells nothing about the time scale, and the trial is this long.
+_NEGLIGIBLE = 1e-5
+_BLIND_STEP = 1e-6
 
 
-class DormandPrince:
+class Tsitouras:
     """The embedded pair of orders 5 and 4, with the interface of SciPy's solvers.
 
     Every stage passes through `confine`, so a rate is never asked for inside an obstacle.
@@ -52,13 +101,12 @@ class DormandPrince:
         self.step_size = 0.0
         self._rate = rate
         self._end = end
-        # The relative part keeps the tolerance above the rounding of a state that is far from the origin.
-        self._error_unit = tolerance * scale + 1e-13 * np.abs(start)
+        self._allowed_error = tolerance * scale
         self._slack_in_contact = max(1.0, _CONTACT_TOLERANCE / np.sqrt(tolerance))
         self._max_step = max_step
         self._confine = confine
         self._previous = start
-        self._slopes = np.empty((len(RK45.E), len(start)))
+        self._slopes = np.empty((len(_ERROR_WEIGHTS), len(start)))
         self._slopes[-1] = rate(time, start)
         self._next_step = first_step or self._estimated_step()
 
@@ -94,12 +142,12 @@ class DormandPrince:
         """Return the state after a step of `size`, and its error as a share of what is allowed."""
         slopes = self._slopes
         contact = 0.0
-        for stage, (weights, share) in enumerate(zip([*RK45.A[1:], RK45.B], [*RK45.C[1:], 1.0], strict=True), start=1):
-            state = self.y + (size * weights[:stage]) @ slopes[:stage]
+        for stage, (share, weights) in enumerate(_STAGES, start=1):
+            state = self.y + (size * weights) @ slopes[:stage]
             if self._confine is not None:
                 contact = max(contact, self._confine(self.y, state))
             slopes[stage] = self._rate(self.t + share * size, state)
-        error = self._norm((size * RK45.E) @ slopes)
+        error = self._norm((size * _ERROR_WEIGHTS) @ slopes)
         if contact:
             # The power makes the control shorten the step in proportion to the move.
             error = max(error / self._slack_in_contact, min(contact, 1 / _MOST_SHRINKING**2) ** _ORDER)
@@ -107,8 +155,8 @@ class DormandPrince:
 
     def _interpolated(self, times: Array) -> Array:
         shares = 1 + (times - self.t) / self.step_size
-        powers = shares[:, None] ** np.arange(1, RK45.P.shape[1] + 1)
-        states = self._previous + (self.step_size * powers @ RK45.P.T) @ self._slopes
+        powers = shares[:, None] ** np.arange(1, _INTERPOLANT.shape[1] + 1)
+        states = self._previous + (self.step_size * powers @ _INTERPOLANT.T) @ self._slopes
         if self._confine is not None:
             for state in states:
                 self._confine(self._previous, state)
@@ -120,14 +168,14 @@ class DormandPrince:
         slope = self._slopes[-1]
         size = self._norm(self.y)
         speed = self._norm(slope)
-        trial = min(1e-6 if min(size, speed) < 1e-5 else 0.01 * size / speed, self._end - self.t)
+        trial = min(_BLIND_STEP if min(size, speed) < _NEGLIGIBLE else _FIRST_SHARE * size / speed, self._end - self.t)
         state = self.y + trial * slope
         if self._confine is not None:
             self._confine(self.y, state)
         curvature = self._norm(self._rate(self.t + trial, state) - slope) / trial
         largest = max(speed, curvature)
-        return min(100 * trial, (0.01 / largest) ** (1 / _ORDER) if largest > 1e-15 else max(1e-6, 1e-3 * trial))
+        return min(trial / _FIRST_SHARE, (_FIRST_SHARE / largest) ** (1 / _ORDER) if largest > 0 else np.inf)
 
     def _norm(self, vector: Array) -> float:
-        scaled = vector / self._error_unit
+        scaled = vector / (self._allowed_error + RELATIVE_TOLERANCE * np.abs(self.y))
         return float(np.sqrt(scaled @ scaled / len(scaled)))

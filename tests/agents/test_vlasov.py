@@ -79,3 +79,20 @@ def test_on_a_circle_the_distance_is_that_of_the_best_cyclic_matching():
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises(mc.InputError, match=message):
         call()
+
+
+def test_a_closed_density_reads_parameters_inputs_and_the_time():
+    gain = mc.Parameter("gain", 0.0)
+    pull = mc.Input("pull")
+    clock = mc.Time()
+    swarm = mc.Swarm(LINE, drift=lambda x: gain * clock, interaction=lambda x, y: pull * (y - x), closed=True)
+    given = {"agents": np.linspace(-1, 1.9, 200)[:, None], "inputs": lambda t: [t / 2]}
+    swarm = swarm.replace(parameters={"gain": 3})
+    density = solve_vlasov(swarm, [0, 1], **given)
+    assert wasserstein(density.at(1), swarm.simulate([0, 1], **given).agents[:, :, -1]) < 0.03
+
+
+@pytest.mark.parametrize("feature", [{"velocity": LINE}, {"traits": LINE}, {"walls": [mc.Box(1, 2)]}])
+def test_what_the_density_cannot_hold_is_refused_by_name(feature):
+    with pytest.raises(mc.InputError, match=f"no {next(iter(feature))} for solve_vlasov"):
+        solve_vlasov(mc.Swarm(LINE, **feature), [0, 1], agents=[[0]])

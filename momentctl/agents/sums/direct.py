@@ -53,7 +53,7 @@ class PairSum(Immutable):
         if self._each_pair_once is None:
             return None
         count, size = agents.shape
-        group = group_size(self._mutual)
+        group = self._group
         groups = -(-count // group)
         padded = np.zeros((size + 1, groups * group))
         padded[:size, :count] = agents.T
@@ -77,6 +77,10 @@ class PairSum(Immutable):
     @cached_property
     def _mutual(self) -> Graph:
         return both_ways(self.law.opened)
+
+    @cached_property
+    def _group(self) -> int:
+        return group_size(self._mutual)
 
     @cached_property
     def _compiles(self) -> bool:

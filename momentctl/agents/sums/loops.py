@@ -39,7 +39,8 @@ void pair_sum(long long groups, const double *restrict y, const double *restrict
 _SUM = """{{
       double {zeros};
       #pragma omp simd reduction(+: {sums})
-      for (long long j = {start}; j < {stop}; j++) {{
+      for (long long offset = 0; offset < {count}; offset++) {{
+        const long long j = {start} + offset;
         {body}
       }}
       {stores}
@@ -64,7 +65,7 @@ def each_pair_once_source(law: Graph, mutual: Graph) -> str:
     axes = range(law.size)
     real = f"y[{law.sizes[0]} * m + j]"
     lines, results = _statements(law, "y[{} * m + i]")
-    within = _sum(lines, {f"out[{k} * m + i]": f"{real} * {results[k]}" for k in axes}, "first", f"first + {group}")
+    within = _sum(lines, {f"out[{k} * m + i]": f"{real} * {results[k]}" for k in axes}, "first", str(group))
 
     members = [_statements(mutual, f"y[{{}} * m + first + {member}]", f"_{member}") for member in range(group)]
     lines = [line for turn in zip(*(own for own, _ in members), strict=True) for line in turn]
@@ -74,7 +75,9 @@ def each_pair_once_source(law: Graph, mutual: Graph) -> str:
         for member, (_, results) in enumerate(members)
         for k in axes
     }
-    return _EACH_PAIR_ONCE.format(group=group, within=within, beyond=_sum(lines, terms, f"first + {group}", "m"))
+    return _EACH_PAIR_ONCE.format(
+        group=group, within=within, beyond=_sum(lines, terms, f"first + {group}", f"{group} * (groups - g - 1)")
+    )
 
 
 def _statements(graph: Graph, target: str, suffix: str = "") -> tuple[list[str], list[str]]:
@@ -87,14 +90,14 @@ def _statements(graph: Graph, target: str, suffix: str = "") -> tuple[list[str],
     return renamed[: len(lines)], renamed[len(lines) :]
 
 
-def _sum(lines: list[str], terms: dict[str, str], start: str, stop: str) -> str:
-    """Return a loop over j that runs `lines`, and adds the sum of each of `terms` to the place that is its key."""
+def _sum(lines: list[str], terms: dict[str, str], start: str, count: str) -> str:
+    """Return a loop of `count` sources j from `start`, which adds the sum of each of `terms` to its key."""
     sums = [f"s{k}" for k in range(len(terms))]
     return _SUM.format(
         zeros=", ".join(f"{name} = 0" for name in sums),
         sums=", ".join(sums),
         start=start,
-        stop=stop,
+        count=count,
         body="\n".join(lines + [f"{name} += {term};" for name, term in zip(sums, terms.values(), strict=True)]),
         stores=" ".join(f"{place} += {name};" for name, place in zip(sums, terms, strict=True)),
     )

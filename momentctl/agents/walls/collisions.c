@@ -4,6 +4,9 @@
    compiled.py defines D, the number of axes; the constants of collisions.py; and
    curved_plane(curve, point, normal), which returns the signed distance of a solid that has no faces. */
 
+/* Copies of these functions in each caller would double the time to compile, and gain nothing. */
+#define SEPARATE __attribute__((noinline))
+
 typedef struct {
   long long count;
   const double *bounds;    /* For each solid, its lower and its upper corner. */
@@ -42,15 +45,18 @@ static inline double plane(const Solids *solids, long long solid, const double *
 }
 
 /* Tells whether the bounding box of a solid comes within `reach` of that of a move. */
-static inline int is_near(const Solids *solids, long long solid, const double *point, const double *move, double reach) {
+static inline int is_near(const Solids *solids, long long solid, const double *point, const double *move,
+                          double reach) {
   const double *lower = solids->bounds + 2 * D * solid, *upper = lower + D;
   int near = 1;
-  for (int k = 0; k < D; k++)
-    near &= (point[k] - larger(-move[k], 0) - reach <= upper[k]) & (point[k] + larger(move[k], 0) + reach >= lower[k]);
+  for (int k = 0; k < D; k++) {
+    near &= point[k] - larger(-move[k], 0) - reach <= upper[k];
+    near &= point[k] + larger(move[k], 0) + reach >= lower[k];
+  }
   return near;
 }
 
-static __attribute__((noinline)) Hit cast(const Solids *solids, const double *point, const double *move) {
+static SEPARATE Hit cast(const Solids *solids, const double *point, const double *move) {
   Hit first = {1, 0, {0}};
   for (long long solid = 0; solid < solids->count; solid++) {
     if (!is_near(solids, solid, point, move, solids->skin)) continue;
@@ -72,7 +78,7 @@ static __attribute__((noinline)) Hit cast(const Solids *solids, const double *po
 }
 
 /* The planes are taken from the last to the first. Without `offsets` they pass through the origin. */
-static __attribute__((noinline)) void project(double *vector, int count, const double *normals, const double *offsets) {
+static SEPARATE void project(double *vector, int count, const double *normals, const double *offsets) {
   double basis[MOST_CONTACTS][D];
   int used = 0;
   for (int p = count - 1; p >= 0; p--) {
@@ -96,7 +102,7 @@ static __attribute__((noinline)) void project(double *vector, int count, const d
   }
 }
 
-static __attribute__((noinline)) void slide(const Solids *solids, double *point, const double *wanted, double *velocity) {
+static SEPARATE void slide(const Solids *solids, double *point, const double *wanted, double *velocity) {
   double wish[D], move[D], normals[MOST_CONTACTS * D], offsets[MOST_CONTACTS];
   for (int k = 0; k < D; k++) {
     move[k] = wanted[k];

@@ -5,6 +5,7 @@ the velocity points to where it ends up. Against a flat wall with normal n and d
 condition n·v ≥ −‖v‖·s/layer, and the tangential velocity is untouched.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -97,7 +98,7 @@ def _correction(walls: Walls, position: Any, probe: Any, margin: float) -> Any:
     if len(walls.solids) == 1:
         return shift
 
-    second = _deepest_face(walls, position, probe + shift, margin)
+    second = _deepest_face(walls, position, probe + shift, first.normal)
     depth = _ramp(second.depth(probe + shift), margin)
     # Leave the second wall along the first, if the first still pushes then: the least shift under both.
     cosine = ca.dot(first.normal, second.normal)
@@ -112,7 +113,7 @@ def _correction(walls: Walls, position: Any, probe: Any, margin: float) -> Any:
     shift = idle * direct + (1 - idle) * shift
 
     for _ in range(min(walls.domain.dimension, len(walls.solids)) - 2):
-        further = _deepest_face(walls, position, probe + shift, margin)
+        further = _deepest_face(walls, position, probe + shift, first.normal)
         shift += _ramp(further.depth(probe + shift), margin) * further.normal
     return shift
 
@@ -126,42 +127,46 @@ def _touching_plane(solid: Solid, position: Any) -> _Plane:
     return _Plane(distance, normal, ca.dot(normal, position) - distance)
 
 
-def _faces(solid: Solid, position: Any) -> list[_Plane]:
-    """Return planes that have `solid` behind them. The key of each is how far `position` is in front of it."""
+def _faces(solid: Solid, position: Any, bevels: Sequence[Any] = ()) -> list[_Plane]:
+    """Return planes that have `solid` behind them. The key of each is how far `position` is in front of it.
+
+    In the plane, lines with the normals `bevels` are added, since two faces fence off too much round a sharp corner.
+    """
     if solid.curve is not None:
         return [_touching_plane(solid, position)]
-    return [
-        _Plane(ca.dot(ca.DM(normal), position) - offset, ca.SX(ca.DM(normal)), ca.SX(offset))
-        for normal, offset in zip(solid.normals, solid.offsets, strict=True)
-    ]
+    planes = [(ca.SX(normal), ca.SX(offset)) for normal, offset in zip(solid.normals, solid.offsets, strict=True)]
+    if solid.region is not None and solid.region.dimension == 2:
+        planes += [(normal, ca.mmax(ca.DM(solid.region.outline()) @ normal)) for normal in bevels]
+    return [_Plane(ca.dot(normal, position) - offset, normal, offset) for normal, offset in planes]
 
 
-def _deepest_face(walls: Walls, position: Any, probe: Any, margin: float) -> _Plane:
+def _deepest_face(walls: Walls, position: Any, probe: Any, along: Any) -> _Plane:
     """Return the plane of the solid that most stands in the way from `position` to `probe`.
 
     A solid is cleared once the probe is in front of any face that the position is in front of. Taking the face
     that asks least lets a point slide over the seam between two solids, where a touching plane would stop it.
+    `along` is the normal of the wall that the point slides on.
     """
     obstacles = []
     for solid in walls.solids:
-        faces = _faces(solid, position)
+        faces = _faces(solid, position, [along])
         # From inside, the nearest face is the way out.
         visible = ca.fmin(ca.mmax(ca.vertcat(*(face.key for face in faces))), 0)
         easiest = _least([face._replace(key=ca.if_else(face.key < visible, _FAR, face.depth(probe))) for face in faces])
-        # A probe half a margin away is where the ramp leaves it, and needs no second push.
-        obstacles.append(easiest._replace(key=-easiest.key, offset=easiest.offset - margin / 2))
+        obstacles.append(easiest._replace(key=-easiest.key))
     return _least(obstacles)
 
 
 def _free_share(solid: Solid, position: Any, move: Any) -> Any:
     """Return the share of `move` that stays in front of a face of `solid`, less a little."""
     shares = []
-    faces = _faces(solid, position)
+    across = ca.vertcat(-move[-1], move[0]) / _size(move)
+    faces = _faces(solid, position, [across, -across])
     visible = ca.fmin(ca.mmax(ca.vertcat(*(face.key for face in faces))), 0)
     for face in faces:
         approach = -ca.dot(face.normal, move)
         gap = ca.fmax(face.key, 0)
-        share = ca.if_else(approach > gap, (1 - _MARGIN) * gap / ca.fmax(approach, 1 / _FAR), 1)
+        share = ca.if_else(approach >= gap, (1 - _MARGIN) * gap / ca.fmax(approach, 1 / _FAR), 1)
         shares.append(ca.if_else(face.key < visible, 0, share))
     return ca.mmax(ca.vertcat(*shares))
 

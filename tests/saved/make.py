@@ -126,9 +126,36 @@ def mixture():
     return mc.reduce(swarm, mc.Legendre(PLANE, 2), mc.Mixture(2))
 
 
+def _species():
+    """Agents with a trait, in a closed domain with a polygon, under a law that has a parameter."""
+    strength = mc.Parameter("strength", 1.0)
+    swarm = mc.Swarm(
+        PLANE,
+        traits=mc.Box(1, 2),
+        leader_law=lambda x, y: strength * x[2] * (y - x[:2]),
+        leaders=mc.SingleIntegrator(1, 2),
+        walls=[mc.Polygon([[-1.9, 1.2], [-1.2, 1.9], [-1.9, 1.9]])],
+        closed=True,
+    )
+    model = mc.reduce(swarm, mc.Legendre(swarm.states, 1), mc.Quadrature(nodes=5))
+    return model, {"agents": agents(swarm.states), "leaders": [[0, 0]]}
+
+
+def walled_plan():
+    model, start = _species()
+    goals = [mc.Reach(mc.Centroid(), [0.3, 0.2]), mc.Track(mc.Mean(lambda x: x[0] * x[2]), 0.1, 1e-3)]
+    return mc.plan(model, goals, duration=1, steps=3, starts=1, **start)
+
+
+def walled_run():
+    model, start = _species()
+    mpc = mc.MPC(model, [mc.Track(mc.Centroid(), [0.3, 0.2])], horizon=3, dt=0.2)
+    return mc.closed_loop(model.swarm, mpc, duration=0.4, **start)
+
+
 FORMATS = {
     1: (legendre, monomials, limited, gaussians, fourier, own, quadrature, plan, run),
-    2: (varied, fenced, mixture),
+    2: (varied, fenced, mixture, walled_plan, walled_run),
 }
 KINDS = {build.__name__: build for builds in FORMATS.values() for build in builds}
 
@@ -144,6 +171,8 @@ def values(saved):
     if not isinstance(saved, mc.MomentModel):
         goals = [np.append(trace.values[..., -1], trace.reference[..., -1]) for trace in saved.traces]
         found = {"centroid": saved.measure(mc.Centroid()), "inputs": saved.inputs, "goals": np.concatenate(goals)}
+        response = saved.replay if isinstance(saved, mc.Plan) else saved
+        found |= {"agents": response.agents[..., -1], **_walls(response)}
         if isinstance(saved, mc.Plan):
             return found | {"between": saved.states(0.77), "own": np.vstack([saved.measure(o) for o in saved.outputs])}
         return found | {"predicted": saved.predicted_leaders, "rms": np.array(saved.rms())}
@@ -154,9 +183,13 @@ def values(saved):
         "moments": saved.simulate([0, 0.2], **start).moments[:, -1],
         "agents": swarm.replace(noise=None).simulate([0, 0.05], tolerance=1e-10, **start).agents[..., -1],
         "limits": np.minimum(swarm.input_limits, 1e9),
-        "walls": np.ravel([wall.distance(agents(swarm.domain)) for wall in swarm.walls]),
-        "closed": np.array(float(swarm.closed)),
+        **_walls(swarm),
     }
+
+
+def _walls(holder):
+    distances = [wall.distance(agents(holder.domain)) for wall in holder.walls]
+    return {"walls": np.ravel(distances), "closed": np.array(float(holder.closed))}
 
 
 if __name__ == "__main__":

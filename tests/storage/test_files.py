@@ -48,7 +48,8 @@ def test_a_kept_file_gives_the_values_that_it_gave_when_it_was_written(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_is_loaded_is_what_was_saved(kind, path):
-    original = KINDS[kind]()
+    # A search among walls takes seconds, and the kept plan has been compared with the one that it was saved from.
+    original = load(SAVED / f"{kind}.npz") if kind == "walled_plan" else KINDS[kind]()
     original.save(path)
     assert entries(path)["momentctl_format"] == entries(SAVED / f"{kind}.npz")["momentctl_format"]
     loaded, first = pickle.loads(pickle.dumps(load(path))), path.read_bytes()

@@ -79,7 +79,8 @@ def _random_state(model: MomentSystem, rng: np.random.Generator) -> Array:
     leaders = rng.normal(size=(team.count, team.states))
     leaders[:, : team.dimension] = rng.uniform(model.domain.lower, model.domain.upper, (team.count, team.dimension))
     box = model.swarm.states
-    return model.assemble(model.from_sample(rng.uniform(box.lower, box.upper, (_AGENTS_IN_PROBE, box.dimension))), leaders)
+    agents = rng.uniform(box.lower, box.upper, (_AGENTS_IN_PROBE, box.dimension))
+    return model.assemble(model.from_sample(agents), leaders)
 
 
 def _reproduces(matrix: Array, points: Array, values: Array) -> bool:

@@ -55,7 +55,7 @@ def test_a_leader_that_saturates_only_far_out_is_not_taken_for_linear():
     assert not isinstance(mc.reduce(led(leaders=leaders), mc.Legendre(PLANE, 1)).to_control(), control.StateSpace)
 
 
-@pytest.mark.parametrize("method", [mc.Projection(), mc.Quadrature()])
+@pytest.mark.parametrize("method", [mc.Projection(), mc.Quadrature(), mc.Mixture(2)])
 @pytest.mark.parametrize("dt", [None, 0.25])
 def test_a_nonlinear_system_follows_the_agents_and_names_its_signals(method, dt):
     model = mc.reduce(led(leaders=mc.DoubleIntegrator(1)), mc.Legendre(PLANE, 2), method)
@@ -227,6 +227,7 @@ def test_the_c_sources_of_several_models_link_together_and_give_their_numbers(tm
         "led": mc.reduce(led(), mc.Monomials(PLANE, 2)),
         "no_input": mc.reduce(line, mc.Chebyshev(line.domain, 4)),
         "general": mc.reduce(walled, mc.Legendre(walled.states, 1), mc.Quadrature(nodes=3)),
+        "gaussians": mc.reduce(walled.replace(walls=()), mc.Legendre(walled.states, 1), mc.Mixture(1)),
         "varied": mc.reduce(walled.replace(walls=()), mc.Legendre(walled.states, 1)),
     }
     for name, model in models.items():

@@ -97,7 +97,7 @@ def test_a_sampled_system_keeps_the_time_in_its_state(affine):
     assert system.input_labels[-1] == "gain"
 
 
-@BOTH
+@pytest.mark.parametrize("method", [mc.Projection(), mc.Quadrature(), mc.Mixture(1)], ids=repr)
 def test_laws_that_read_the_time_rest_only_at_a_time_that_is_held(method):
     t = mc.Time()
     rate = mc.Parameter("rate", 2.0)

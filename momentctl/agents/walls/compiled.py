@@ -66,8 +66,8 @@ class Collider(Immutable):
         domain = walls.domain
         tables = (
             np.array([solid.bounds for solid in walls.solids], dtype=float),
-            np.cumsum([0, *(len(solid.offsets) for solid in walls.solids)], dtype=np.int64),
-            np.vstack([np.column_stack([solid.normals, solid.offsets]) for solid in walls.solids]),
+            np.cumsum([0, *(len(solid.planes) for solid in walls.solids)], dtype=np.int64),
+            np.vstack([solid.planes for solid in walls.solids]),
             np.concatenate([[walls.skin, walls.substep], domain.lower, 2 * domain.half_widths * domain.periodic]),
         )
         return tuple(map(np.ascontiguousarray, tables))

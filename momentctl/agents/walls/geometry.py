@@ -29,24 +29,26 @@ _MOST_WIDENINGS = 120
 class Solid(NamedTuple):
     """A convex part of a wall: the set where a convex function φ with ‖∇φ‖ = 1 is negative.
 
-    For flat faces, φ(x) = max(normals·x − offsets). For a curved solid, φ is the signed distance.
+    For flat faces, φ(x) is the greatest distance of x in front of any of `planes`. For a curved solid, φ is the signed distance.
 
     Attributes:
         region: The solid as a region, or `None` for the half-space beyond an edge of a closed domain.
         bounds: Its bounding box `(2, d)`, which may be infinite.
         normals, offsets: Its faces, `(F, d)` and `(F,)`. A curved solid has none.
+        planes: Rows of a normal and an offset: the faces, then a bevel across each sharp corner.
     """
 
     region: Region | None
     bounds: Array
     normals: Array
     offsets: Array
+    planes: Array
 
     @classmethod
     def of(cls, region: Region) -> "Solid":
         """Return the solid of a convex region."""
         faces = region.halfspaces() or (np.zeros((0, region.dimension)), np.zeros(0))
-        return cls(region, region.bounds, *faces)
+        return cls(region, region.bounds, *faces, np.vstack([np.column_stack(faces), *_bevels(region)]))
 
     @property
     def curve(self) -> Graph | None:
@@ -57,8 +59,8 @@ class Solid(NamedTuple):
         """Return φ `(N,)` and its gradient `(N, d)` at `points` `(N, d)`."""
         if (curve := self.curve) is not None:
             return curve(points)[:, 0], curve.jacobian(points)
-        gaps = points @ self.normals.T - self.offsets
-        return gaps.max(axis=1), self.normals[gaps.argmax(axis=1)]
+        gaps = points @ self.planes[:, :-1].T - self.planes[:, -1]
+        return gaps.max(axis=1), self.planes[gaps.argmax(axis=1), :-1]
 
 
 class Walls(Immutable):
@@ -166,6 +168,22 @@ def _as_walls(value: Any, domain: Box) -> tuple[Region, ...]:
     return regions
 
 
+def _bevels(region: Region) -> Iterator[Array]:
+    """Yield a normal and an offset for the line that touches each acute corner of a convex polygon.
+
+    Without them the skin would end in a long spike there, and catch agents who slide past on a neighbouring solid.
+    """
+    if region.dimension != 2 or region.halfspaces() is None:
+        return
+    corners = region.outline()
+    edges = np.roll(corners, -1, axis=0) - corners
+    edges /= np.linalg.norm(edges, axis=1, keepdims=True)
+    for corner, arriving, leaving in zip(corners, np.roll(edges, 1, axis=0), edges, strict=True):
+        if arriving @ leaving < 0:
+            normal = (arriving - leaving) / np.linalg.norm(arriving - leaving)
+            yield np.append(normal, normal @ corner)
+
+
 def _periodic_copies(region: Region, domain: Box) -> Iterator[Region]:
     """Yield the copies of `region` within half a period of `domain`, which is as far as one step may go."""
     if not domain.periodic.any():
@@ -185,4 +203,5 @@ def _edges(domain: Box) -> Iterator[Solid]:
         inward = 1.0 - 2 * side
         bounds = np.outer([-1, 1], np.full(domain.dimension, np.inf))
         bounds[1 - side, axis] = end
-        yield Solid(None, bounds, inward * np.eye(domain.dimension)[[axis]], np.array([inward * end]))
+        plane = inward * np.append(np.eye(domain.dimension)[axis], end)[None]
+        yield Solid(None, bounds, plane[:, :-1], plane[:, -1], plane)

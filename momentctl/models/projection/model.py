@@ -118,13 +118,13 @@ class ProjectedModel(MomentModel):
                 matrix += np.tensordot(psi, variation.at(self.swarm, state[d:]) if variation else tensor, axes=1)
         return self._in_kernels(matrix, matrix.shape)
 
-    def field_matrix(self, leaders: Array) -> Array:
-        """Return the general field's part of C in orthonormal kernels, at checked positions or states of `leaders`."""
+    def field_matrix(self, positions: Array) -> Array:
+        """Return the general field's part of C in orthonormal kernels, at the leaders' checked `positions` or states."""
         law = self.swarm.leader_field
         tensors = self.coefficients
         if law is None or tensors.field_points is None:
             return np.zeros((self.size, self.size))
-        velocity = law(tensors.field_points, at_rest(leaders, law.sizes[1] // len(leaders)).ravel())
+        velocity = law(tensors.field_points, at_rest(positions, law.sizes[1] // len(positions)).ravel())
         return np.einsum("qki,qi->kq", self._field_gradient, velocity) @ tensors.field_projector
 
     @property

@@ -21,5 +21,5 @@ class Projected(Protocol):
     def coefficients(self) -> Coefficients:
         """The tensors at the present parameters."""
 
-    def field_matrix(self, leaders: Array) -> Array:
+    def field_matrix(self, positions: Array) -> Array:
         """Return the general field's matrix in orthonormal kernels."""

@@ -119,7 +119,7 @@ class ProjectedModel(MomentModel):
         return self._in_kernels(matrix, matrix.shape)
 
     def field_matrix(self, positions: Array) -> Array:
-        """Return the general field's part of C in orthonormal kernels, at the leaders' checked `positions` or states."""
+        """Return the general field's part of C in orthonormal kernels, at checked leader `positions` or states."""
         law = self.swarm.leader_field
         tensors = self.coefficients
         if law is None or tensors.field_points is None:

@@ -32,7 +32,7 @@ def as_agents(name: str, value: ArrayLike, states: Box, velocity: Box | None, tr
     agents = as_array(name, unmasked_rows(name, value))
     boxes = {"position": states.positions, "velocity": velocity, "traits": traits}
     parts = {part: box for part, box in boxes.items() if box is not None}
-    if len(parts) > 1 and agents.ndim == 2 and states.dimension not in agents.shape:
+    if len(parts) > 1 and agents.ndim == 2 and agents.shape[1] != states.dimension:
         layout = ", ".join(f"{box.dimension} of {part}" for part, box in parts.items())
         raise InputError(
             f"{name} must have shape (count, {states.dimension}), got {agents.shape}. Pass whole states, with "

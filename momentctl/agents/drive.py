@@ -16,6 +16,8 @@ Inputs = Callable[[float], ArrayLike] | ArrayLike
 # Whatever varies in time is looked at about once for each sample time, but this often at least and at most.
 _LEAST_STEPS = 50
 _MOST_STEPS = 200
+# The time over which a path is differentiated. Rounding then leaves about ten digits of the velocity.
+_DIFFERENCE = 1e-6
 
 
 class Drive(Immutable):
@@ -32,7 +34,9 @@ class Drive(Immutable):
         self._team = swarm.team
         self._size = swarm.input_size
         self.path = leaders if callable(leaders) else None
-        self.start = swarm.team.as_states(leaders(time) if callable(leaders) else leaders)
+        self._first_time = time
+        self._needs_motion = swarm.equations.reads_leader_motion
+        self.start = self._on_path(leaders, time) if callable(leaders) else swarm.team.as_states(leaders)
         if inputs is not None and self.path is not None and self._size == swarm.team.input_size:
             raise InputError(
                 "inputs have nothing to drive, as leaders is a path and the swarm has no input_matrix and no Input. "
@@ -54,7 +58,7 @@ class Drive(Immutable):
 
     def states(self, time: float, integrated: Array) -> Array:
         """Return the leaders' flat states at `time`: `integrated`, or else the path's."""
-        return integrated if self.path is None else self._team.as_states(self.path(time)).ravel()
+        return integrated if self.path is None else self._on_path(self.path, time).ravel()
 
     def max_step(self, times: Array) -> float:
         """Return a step short enough that an integrator at rest cannot stride over what varies in time."""
@@ -66,6 +70,25 @@ class Drive(Immutable):
         """Return leader states `(count, states, T)` and inputs `(inputs, T)`, given the flat `integrated` ones."""
         states = np.column_stack([self.states(t, state) for t, state in zip(times, integrated.T, strict=True)])
         return states.reshape(*self.start.shape, len(times)), np.column_stack([self.input(t) for t in times])
+
+    def _on_path(self, path: Path, time: float) -> Array:
+        """Return the states `(count, states)` on `path`. A law that reads a velocity gets the path's derivative."""
+        team = self._team
+        given = path(time)
+        states = team.as_states(given)
+        if not self._needs_motion or np.shape(given) == states.shape:
+            return states
+        if not team.has_velocities:
+            raise InputError(
+                f"leaders must give whole states ({team.count}, {team.states}), since a law reads more than a "
+                f"leader's position, got a path of shape {np.shape(given)}. Return the other states too."
+            )
+        # A one-sided difference of second order, as the path may be undefined outside the run.
+        shift = _DIFFERENCE * max(1.0, abs(time))
+        if time - 2 * shift >= self._first_time:
+            shift = -shift
+        here, near, far = (team.as_states(path(time + k * shift))[:, : team.dimension] for k in range(3))
+        return np.hstack([here, (4 * near - 3 * here - far) / (2 * shift)])
 
     def _whole(self, inputs: ArrayLike) -> Array:
         """Return `inputs` as the whole input vector. Beside a path they may be the common ones alone."""

@@ -91,6 +91,17 @@ class Equations(Immutable):
         return ca.Function("leaders", [leaders, ca.vertcat(own, common), context], [rate])
 
     @cached_property
+    def reads_leader_motion(self) -> bool:
+        """Whether a law reads more of a leader's state than its position."""
+        team = self._team
+        return any(
+            step.operation == "input" and step.first == 1 and step.second % self._laws.leader_view >= team.dimension
+            for law in (self._laws.leader_law, self._laws.leader_field)
+            if law is not None
+            for step in law.steps
+        )
+
+    @cached_property
     def slide(self) -> Graph:
         """(x, rate) → the rate without its part into a wall."""
         return slide_graph(self.walls, self.states.dimension, self.inertia)

@@ -150,6 +150,16 @@ class Team(Immutable):
         self._externals = Externals.of([self.graph])
         self.position_rows = (self.states * np.arange(self.count)[:, None] + np.arange(dimension)).ravel()
 
+    @cached_property
+    def has_velocities(self) -> bool:
+        """Whether a leader's state is its position and then its velocity, and nothing else."""
+        d = self.dimension
+        if self.states != 2 * d:
+            return False
+        arguments = self.graph.opened.symbols()
+        rate = self.graph.opened.function(*arguments)
+        return all(ca.is_equal(rate[k], arguments[0][d + k]) for k in range(d))
+
     def reading(self, externals: Externals) -> Self:
         """Return this team at the values of `externals`, whose layout `rate` then expects."""
         return self._with(graph=externals.bind(self.graph), _externals=externals)

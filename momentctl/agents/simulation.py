@@ -16,6 +16,8 @@ _REMEDY = "Check that the laws are finite and bounded wherever the agents go."
 _WORKING_COPIES = 12
 # Agents may leave the box for good, so only a state this many spreads away has diverged.
 _ESCAPE = 1e15
+# A short run of laws that read the time takes at least this many steps, where a long one takes 50.
+_LEAST_TIMED_STEPS = 4
 # The laws' time scale is sampled at up to this many times of a run.
 _SAMPLED_TIMES = 50
 # Compiling every law pays from about this many interacting agents on, or from this many in a series of short runs.
@@ -55,7 +57,9 @@ def simulate_agents(
     compiled &= short or pair_sum is not None
     motion = Motion(swarm, agents, drive, None if pair_sum is None else interaction, compiled=compiled)
     span = times[-1] - times[0]
-    longest = span if short and span else drive.max_step(times)
+    longest = drive.max_step(times)
+    if short and swarm.externals.timed:
+        longest = span / _LEAST_TIMED_STEPS
     if swarm.diffusion is None:
         options = {"max_step": longest, "first_step": span if short else None, "escape": _ESCAPE}
         history = motion.solve(times, tolerance, subject="The agents", remedy=_REMEDY, **options)

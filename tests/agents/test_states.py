@@ -169,3 +169,11 @@ def test_bad_input_is_refused(call, message):
     swarm = mc.Swarm(ROOM, velocity=ROOM, traits=mc.Box(0, 1), drift=lambda x: -GAIN * x[2:4])
     with pytest.raises(mc.InputError, match=message):
         call(swarm)
+
+
+def test_a_law_that_reads_a_leaders_velocity_gets_that_of_a_path():
+    swarm = mc.Swarm(ROOM, velocity=ROOM, leader_law=lambda x, y: y[2:], leaders=mc.DoubleIntegrator(1))
+    given = {"agents": np.zeros((1, 4)), "leaders": lambda t: [[np.sin(t), t**2]]}
+    assert swarm.simulate([0, 1], **given).agents[0, 2:, -1] == pytest.approx([np.sin(1), 1])
+    with pytest.raises(mc.InputError, match=r"whole states \(1, 3\)"):
+        swarm.replace(leader_law=lambda x, y: [y[2], 0], leaders=mc.Unicycle(1)).simulate([0, 1], **given)

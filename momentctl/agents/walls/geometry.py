@@ -29,7 +29,8 @@ _MOST_WIDENINGS = 120
 class Solid(NamedTuple):
     """A convex part of a wall: the set where a convex function φ with ‖∇φ‖ = 1 is negative.
 
-    For flat faces, φ(x) is the greatest distance of x in front of any of `planes`. For a curved solid, φ is the signed distance.
+    For flat faces, φ(x) is the greatest distance of x in front of any of `planes`.
+    For a curved solid, φ is the signed distance.
 
     Attributes:
         region: The solid as a region, or `None` for the half-space beyond an edge of a closed domain.

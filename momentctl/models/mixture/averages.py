@@ -16,6 +16,9 @@ from momentctl.core.operations import OPERATIONS
 from momentctl.models.mixture.components import Factor, Gaussian
 from momentctl.models.mixture.cubature import Rule
 
+# A matrix product is quickest with whole vector registers of rows.
+_LANES = 4
+
 
 class Average:
     """E[f] and E[∇f] for a law f(z, h, e) over a Gaussian z, as expressions of `inputs` and of sums over a rule.
@@ -120,6 +123,7 @@ def _summed(weights: Array, tables: list[ca.MX]) -> ca.MX:
     if not tables:
         return ca.MX(0, 0)
     count = tables[0].size2()
-    sums = ca.vec(ca.DM(weights) @ ca.densify(ca.horzcat(*tables)))
-    order = np.arange(sums.numel()).reshape(len(tables), count, len(weights)).transpose(1, 0, 2)
+    padded = np.pad(weights, [(0, -len(weights) % _LANES), (0, 0)])
+    sums = ca.vec(ca.DM(padded) @ ca.densify(ca.horzcat(*tables)))
+    order = np.arange(sums.numel()).reshape(len(tables), count, -1).transpose(1, 0, 2)[:, :, : len(weights)]
     return ca.reshape(sums[order.ravel().tolist()], -1, count)

@@ -58,7 +58,7 @@ class Term:
     def __call__(self, source: ca.MX) -> ca.MX:
         """Return the sum, `(size,)`."""
         (values,) = self._mapped(source, [self._value])
-        return self._added(values, self._items.writes, self._size)
+        return _added(values, self._items.writes, self._size)
 
     def linearize(self, source: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Return the sum and its dense Jacobian `(size, columns)`."""
@@ -74,14 +74,17 @@ class Term:
         rows, columns = local.sparsity().get_triplet()
         values, slopes = self._mapped(source, [self._value, local.nz[:]])
         places = writes[:, rows] + self._size * reads[:, moving[columns]]
-        jacobian = self._added(slopes, places, self._size * self._columns)
-        return self._added(values, writes, self._size), ca.reshape(jacobian, self._size, self._columns)
+        jacobian = _added(slopes, places, self._size * self._columns)
+        return _added(values, writes, self._size), ca.reshape(jacobian, self._size, self._columns)
 
     def _mapped(self, source: ca.MX, results: list[ca.SX]) -> list[ca.MX]:
         """Return each of `results` with a column for each item. A second result may use the slopes of the sums."""
         reads = self._items.reads
-        symbols = [self._inputs]
-        arguments = [ca.reshape(source[reads.ravel().tolist()], -1, len(reads))]
+        factor = ca.SX.sym("factor")
+        if (self._items.factors != 1).any():
+            results = [factor * result for result in results]
+        symbols = [self._inputs, factor]
+        arguments = [ca.reshape(source[reads.ravel().tolist()], -1, len(reads)), ca.DM(self._items.factors).T]
         if self._sums is not None and self._sums.symbols.numel():
             slopes = len(results) > 1
             symbols.append(ca.vertcat(self._sums.symbols, *[self._sums.slope_symbols] * slopes))
@@ -89,9 +92,9 @@ class Term:
         function = ca.Function("term", symbols, [ca.vec(result) for result in results], {"cse": True})
         return function.map(len(reads)).call(arguments)
 
-    def _added(self, values: ca.MX, places: Array, size: int) -> ca.MX:
-        """Return the vector `(size,)` to whose entries `places` `(B, k)` the `values` `(k, B)` are added."""
-        factors = np.repeat(self._items.factors, places.shape[1])
-        # A sparse matrix with one entry in each column adds them in a single loop.
-        pattern = ca.Sparsity(size, places.size, list(range(places.size + 1)), places.ravel().tolist())
-        return ca.mac(ca.MX(ca.DM(pattern, factors)), ca.vec(values), ca.MX.zeros(size))
+
+def _added(values: ca.MX, places: Array, size: int) -> ca.MX:
+    """Return the vector `(size,)` to whose entries `places` `(B, k)` the `values` `(k, B)` are added."""
+    # CasADi offers that single loop only as the adjoint of reading those entries.
+    target = ca.MX.sym("target", size)
+    return ca.densify(ca.jtimes(target[places.ravel().tolist()], target, ca.vec(values), True))

@@ -78,7 +78,9 @@ def confined_mean(swarm: Swarm) -> ca.Function:
     mean = after
     for k in range(distances.numel()):
         beyond = -distances[k] - ca.dot(normals[:, k], mean - before)
-        mean = mean + ca.if_else(ca.logic_and(beyond > 0, distances[k] > 0), beyond + distances[k] / 2, 0) * normals[:, k]
+        mean = (
+            mean + ca.if_else(ca.logic_and(beyond > 0, distances[k] > 0), beyond + distances[k] / 2, 0) * normals[:, k]
+        )
     return ca.Function("confined", [before, after], [mean])
 
 

@@ -138,6 +138,7 @@ class Cloud:
         covariance = offsets @ offsets.T / len(particles)
         spreads = np.sqrt(covariance.diagonal() @ embedding.incidence + _LEAST_SPREAD**2)
         self._spreads = spreads[embedding.axes]
+        self._mean = mean
         self._standard = offsets / self._spreads[:, None]
         self._correlation = covariance / self._spreads / self._spreads[:, None]
         self.summary = embedding.packed(mean, covariance)
@@ -151,7 +152,7 @@ class Cloud:
         means = embedding.mean_size
         rows = embedding.rows
         columns = embedding.columns
-        features = np.concatenate([self._standard[:means], self._standard[rows] * self._standard[columns]])
+        features = self._features(self._standard)
         features -= features.sum(axis=1, keepdims=True) / len(self.particles)
         covariance = features @ features.T * ((1 - _NORMAL_SHARE) / len(self.particles))
         # Isserlis' theorem gives the same for a normal cloud.
@@ -162,6 +163,15 @@ class Cloud:
         covariance[means:, means:] += _NORMAL_SHARE * normal
         covariance.flat[:: len(covariance) + 1] += _RIDGE
         return covariance * self.units * self.units[:, None]
+
+    def features(self, states: Array) -> Array:
+        """Return φ `(k, n)` of `states` `(n, states)`. A particle moves z by its own φ over the cloud's size."""
+        standard = (self.embedding(states) - self._mean[:, None]) / self._spreads[:, None]
+        return self._features(standard) * self.units[:, None]
+
+    def _features(self, standard: Array) -> Array:
+        embedding = self.embedding
+        return np.concatenate([standard[: embedding.mean_size], standard[embedding.rows] * standard[embedding.columns]])
 
     def gradients(self) -> Array:
         """Return those of the features in the moving axes, `(k, moving, N)`, in `units` for each of `lengths`."""

@@ -19,10 +19,12 @@ from momentctl.estimation.samples import Sample
 # The laws predict any change of z to about this share of it.
 _CHANGE_ERROR = 0.05
 # Each step adds this share of its prior variance to a parameter's, so that it may drift by a tenth of its prior
-# deviation in 10,000 steps. Process noise beyond the least says that the laws are wrong, and is added as well.
+# deviation in 10,000 steps.
 _PARAMETER_DRIFT = 1e-6
-# The disturbance takes this share of that excess, so it stays zero while the laws are right.
-_DISTURBANCE_DRIFT = 0.1
+# Process noise beyond the least says that the laws are wrong. The parameters and the disturbance take these shares of
+# that excess, so both stay put while the laws are right, and a parameter that can explain the error gets to do so.
+_PARAMETER_SHARE = 0.3
+_DISTURBANCE_SHARE = 0.05
 # It keeps this share of itself from step to step, which in time hands over to the parameters what they can explain.
 _DISTURBANCE_MEMORY = 0.97
 # An innovation is no chance once its χ² is this many standard deviations above its mean. Features have heavy tails.
@@ -122,9 +124,9 @@ class Recursion:
             + 2 * span / self._count * self._dynamics.diffusion(cloud)
         )
         excess = process - LEAST_PROCESS
-        drift = samples * (_PARAMETER_DRIFT + excess) * self._greatest_variances[self.theta]
+        drift = samples * (_PARAMETER_DRIFT + _PARAMETER_SHARE * excess) * self._greatest_variances[self.theta]
         covariance[self.theta, self.theta] += np.diag(drift)
-        covariance[self.b, self.b] += acting * _DISTURBANCE_DRIFT * excess * cloud.feature_covariance
+        covariance[self.b, self.b] += acting * _DISTURBANCE_SHARE * excess * cloud.feature_covariance
         carried = belief._replace(
             particles=particles,
             summary=cloud.summary + acting * belief.disturbance,

@@ -12,6 +12,11 @@ from momentctl.models.quadrature.inversion import entropy_weights
 
 # An entry of z that is not measured gets this variance. No entry is larger than 1.
 _UNMEASURED = 1e6
+# To renew less than this share of the cloud, this many times as many exchanges are proposed, and only some are made:
+# those that add at most this share of a typical exchange's square to the squared distance of z from its target.
+_WHOLESALE = 0.5
+_PROPOSALS = 4
+_HARMLESS = 0.3
 # Moments come with no count of the agents behind them. They are taken to be of at least this many.
 _FEWEST_BEHIND_MOMENTS = 30
 # Kernels give a feature if they miss it by less than this share. The same error is made in the prediction.
@@ -89,7 +94,8 @@ class AgentSample(Sample):
         self, swarm: Swarm, cloud: Cloud, summary: Array, share: float, rng: np.random.Generator
     ) -> Array | None:
         size = len(cloud.particles)
-        count = min(int(share * size + rng.random()), size)
+        selective = share < _WHOLESALE
+        count = min(int((_PROPOSALS if selective else 1) * share * size + rng.random()), size)
         if count == 0:
             return None
         newcomers = self.particles(size if self._noise.any() else count, rng)
@@ -97,8 +103,13 @@ class AgentSample(Sample):
             # The sensor's noise has widened the sample, which would give the cloud heavy tails.
             noisy = Cloud(self._embedding, newcomers)
             newcomers = noisy.moved_to(noisy.possible(summary))[rng.permutation(size)[:count]]
+        leaving = rng.permutation(size)[:count]
+        if selective:
+            wanted = _helpful_exchanges(cloud, summary, newcomers, leaving)
+            newcomers = newcomers[wanted]
+            leaving = leaving[wanted]
         particles = cloud.particles.copy()
-        particles[rng.permutation(size)[:count]] = swarm.expelled(newcomers)
+        particles[leaving] = swarm.expelled(newcomers)
         return particles
 
     def own_covariance(self, rng: np.random.Generator) -> Array:
@@ -187,6 +198,25 @@ class MomentSample(Sample):
 
     def _predicted(self, cloud: Cloud) -> Array:
         return self._convert.kernels.orthonormal.weighted_sum(cloud.embedding.box.wrap(cloud.particles))
+
+
+def _helpful_exchanges(cloud: Cloud, summary: Array, newcomers: Array, leaving: Array) -> Array:
+    """Return which exchanges of the particles `leaving` for `newcomers` to make, on the way to `summary`.
+
+    When a flock has split, its z says how many agents are in each part, which no affine map can change. So an
+    exchange is made only if it leaves z about as near its target as it was.
+    """
+    changes = (cloud.features(newcomers) - cloud.features(cloud.particles[leaving])) / len(cloud.particles)
+    whitener = np.linalg.inv(np.linalg.cholesky(cloud.feature_covariance))
+    remaining = whitener @ (summary - cloud.summary)
+    # Two particles at random differ by twice the features' covariance.
+    harmless = _HARMLESS * 2 * len(summary) / len(cloud.particles) ** 2
+    wanted = np.zeros(len(leaving), dtype=bool)
+    for k, change in enumerate(changes.T @ whitener.T):
+        if change @ (change - 2 * remaining) <= harmless:
+            wanted[k] = True
+            remaining = remaining - change
+    return wanted
 
 
 def resampled(points: Array, weights: Array | None, count: int, rng: np.random.Generator) -> Array:

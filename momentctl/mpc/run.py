@@ -16,7 +16,7 @@ from momentctl.mpc.step import STATUSES
 from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
-from momentctl.storage.container import Record, listed, text_array, write_archive
+from momentctl.storage.container import Record, Since, listed, text_array, write_archive
 from momentctl.storage.histories import history_tree, read_aims, read_response
 from momentctl.storage.outputs import read_region, region_tree
 from momentctl.tables.signals import Signals, result_signals
@@ -95,12 +95,14 @@ class Run(AgentResponse):
     def save(self, path: PathLike) -> None:
         """Write the run to the .npz file `path`, for `load` to open."""
         arrays = ("step_times", "predicted_leaders", "predicted_centroid", "input_bounds")
+        # A reader of the first format would draw a moving obstacle as standing still.
+        shifts = [{"shift": shift} for shift in self.obstacle_shifts]
         tree = {
             **history_tree(self, self.traces, self.obstacles),
             **{name: getattr(self, name) for name in arrays},
             **{name: text_array(getattr(self, name)) for name in ("status", "input_names", "remarks")},
             **{name: np.array(getattr(self, name), dtype=int) for name in ("lost", "timed_out")},
-            "obstacle_shifts": listed([{"shift": shift} for shift in self.obstacle_shifts]),
+            "obstacle_shifts": Since(2, listed(shifts) if shifts else None),
             "pens": listed([region_tree(pen) for pen in self.pens]),
             "estimates": None if self.estimates is None else self.estimates.record(),
             "components": None if self.components is None else self.components.record(),

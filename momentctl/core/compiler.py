@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -94,15 +95,16 @@ class Compiler(NamedTuple):
                 start_new_session=True,
                 env=os.environ | {"TMPDIR": str(log.parent)},
             )
+        # `wait(timeout)` would poll, and lose up to 50 ms on every run.
+        waiter = threading.Thread(target=process.wait, daemon=True)
         try:
-            process.wait(self.time_limit)
-        except subprocess.TimeoutExpired:
-            raise _TimeLimitError(
-                f"{self.name!r} did not finish within the time limit of {self.time_limit:g} s"
-            ) from None
+            waiter.start()
+            waiter.join(self.time_limit)
         finally:
-            if process.poll() is None:
+            if unfinished := process.returncode is None:
                 _stop(process)
+        if unfinished:
+            raise _TimeLimitError(f"{self.name!r} did not finish within the time limit of {self.time_limit:g} s")
         if process.returncode:
             lines = log.read_text(errors="replace").replace(str(log.parent) + os.sep, "").strip().splitlines()
             first = next((line for line in lines if "error" in line.lower()), lines[-1] if lines else "no message")

@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 import casadi as ca
 import numpy as np
 
+from momentctl.core.c_source import code_size
 from momentctl.core.checks import Array
 from momentctl.core.native import compile_library, generate_c, will_compile
 
@@ -16,11 +17,16 @@ _QUICK_BUILD = """#if defined(__GNUC__) && !defined(__clang__)
 #endif
 """
 
+# Longer code takes the compiler many seconds, and saves too little of a step that has so many rows.
+_MOST_INSTRUCTIONS = 16_000
+
 _WHAT = "the goals and constraints"
 
 
 def source_of(function: ca.Function) -> str | None:
     """Return the C of `function`, or `None` if it will not be compiled."""
+    if code_size([function]).instructions > _MOST_INSTRUCTIONS:
+        return None
     return _QUICK_BUILD + generate_c("bound", [function]) if will_compile(_WHAT, [function]) else None
 
 

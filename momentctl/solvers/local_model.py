@@ -30,6 +30,9 @@ _UNBOUNDED_SIZE = 3.0
 # An input within this share of its size from a bound is put on it.
 _SATURATED = 2e-4
 
+# The most by which one step may magnify a change, in scales, in a QP that has broken down with the true derivatives.
+_MOST_SENSITIVE = 10.0
+
 # CasADi's interpreter needs about 0.1 ms for this many operations. Saving less is not worth a compiler's time.
 _WORTH_COMPILING = 15_000
 
@@ -74,7 +77,7 @@ class LocalModel:
         # The libraries are compiled at the same time. The threads only wait for a compiler, and never touch CasADi.
         with ThreadPoolExecutor(2) as pool:
             solver = pool.submit(build_solver) if will_compile("the QP solver") else None
-            self.stages = Stages(problem)
+            self.stages = Stages(problem, for_compiler=solver is not None)
             worth_compiling = solver is not None and self.stages.operations >= _WORTH_COMPILING
             source = source_of(self.stages.function) if worth_compiling else None
             stages = None if source is None else pool.submit(build, source)
@@ -183,6 +186,13 @@ class LocalModel:
             program.compliance[:, self._soft] = point.unit / (2 * self._soft_weights)
         outcome = self._solver(factorizations, rough)
         if not isfinite(outcome.objective):
+            # Where a model is not smooth, one step's derivative can be 1e20. It describes no step worth taking, and
+            # the search checks whatever is found without it.
+            limits = _MOST_SENSITIVE * self.rollout.scale / np.append(self.rollout.scale, self.sizes)[:, None]
+            np.clip(self._transitions, -limits, limits, out=self._transitions)
+            self._fill_dynamics()
+            outcome = self._solver(factorizations, rough)
+        if not isfinite(outcome.objective):
             raise SolverError(
                 "The quadratic program has no finite solution. Raise effort, or check the model with validate."
             )
@@ -225,11 +235,15 @@ class LocalModel:
         observed = old.observed.copy()
         moves = program.readouts[:, size : (problem.checks + 1) * size] @ program.step[:, :, None]
         observed[1:] += moves.reshape(problem.intervals, size)
-        scaled = program.reached[:, : old.rows.size // problem.steps].reshape(old.rows.shape)
-        rows = scaled * problem.conditions.scales + self.stages.given.margins
         cost = old.cost + outcome.objective * self.current.unit
         cost += self.soft_cost(program.reached) - self.current.soft_cost
-        return Solution(inputs, states, observed, rows, cost, task.dt)
+        return Solution(inputs, states, observed, self.predicted_rows(), cost, task.dt)
+
+    def predicted_rows(self) -> Array:
+        """Return the constraints' rows `(K, q)` after the last solve's step, to first order."""
+        margins = self.stages.given.margins
+        scaled = self.program.reached[:, : margins.size // self._problem.steps].reshape(margins.shape)
+        return scaled * self._problem.conditions.scales + margins
 
     def _gains(self, feedback: bool) -> Array:
         """Return the last solve's gains, or else zeros, as `Feedback` takes them."""

@@ -10,6 +10,7 @@ from momentctl.core.checks import Array
 from momentctl.core.ode import DivergenceError
 from momentctl.problem.constraint_set import TOLERANCE
 from momentctl.solvers.collocation import Collocation
+from momentctl.solvers.dead_ends import DeadEnds
 from momentctl.solvers.deadline import Deadline
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.iteration import FIRST_DAMPING, Progress, Trial
@@ -19,7 +20,7 @@ from momentctl.solvers.transcription import Solution, Task, Transcription
 _FIRST_ITERATIONS = 4
 # The most iterations from one start, those that mend broken rows included.
 _MOST_ITERATIONS = 12
-# The iterations of the full solver from leaders at rest, which is the last resort, and before IPOPT.
+# The iterations that prepare IPOPT's start.
 _FULL_ITERATIONS = 30
 # A step that gains less than this share of the cost is the last.
 _TOLERANCE = 1e-3
@@ -43,6 +44,7 @@ class StepSolver:
         self._problem = problem
         self._clock = clock
         self.newton = GaussNewton(problem)
+        self._dead_ends = DeadEnds(self.newton)
         self._ipopt = Collocation(problem, pieces=2) if converged else None
         self.compiled = self.newton.rollout.compiled
 
@@ -61,18 +63,20 @@ class StepSolver:
             solution = self._improve(task, guess, warm, deadline, broken)
         except DivergenceError:
             solution = None
+        if solution is None:
+            solution = self._dead_ends.escape(task, deadline, broken)
+        else:
+            solution = self._dead_ends.avert(task, solution, deadline)
         if solution is not None and self._ipopt is None and not deadline.reached:
             return solution
-        if solution is None and (not broken or deadline.allows_rollout()):
-            # The guess has led to a dead end, which leaders that come to rest may still avoid.
-            solution = self.newton.converge(task, np.zeros_like(guess), _FULL_ITERATIONS, deadline=deadline)
-        if solution is not None and self._ipopt is not None and deadline.allows_rollout():
+        if solution is None:
+            # Among equally safe ones `max` takes the first, so the latest go first.
+            solution = max(reversed(broken), key=self._safety if deadline.reached else self._closeness)
+        if self._ipopt is not None and deadline.allows_rollout():
             solution = self.newton.converge(task, solution.inputs, _FULL_ITERATIONS, deadline=deadline)
-            solution = self._ipopt.solve(task, solution, deadline=deadline)
-        if solution is None or deadline.reached:
-            # Among equally safe ones, `max` takes the first, so the latest go first.
-            candidates = [*filter(None, [solution]), *reversed(broken)]
-            return max(candidates, key=self._safety)._replace(timed_out=True)
+            solution = self._ipopt.solve(task, solution, deadline=deadline)._replace(damping=_LEAST_DAMPING)
+        if deadline.reached:
+            return solution._replace(timed_out=True)
         if error := self._problem.conditions.worst(task.nodes()[1:], solution.rows):
             raise error
         return solution
@@ -90,9 +94,9 @@ class StepSolver:
         if best is None:
             broken.append(point.solution)
         wanted = 1 if warm else _FIRST_ITERATIONS
-        damping = FIRST_DAMPING
-        if warm:
-            damping = (warm.damping if isinstance(warm, Solution) else None) or _LEAST_DAMPING
+        damping = _LEAST_DAMPING if warm else FIRST_DAMPING
+        if isinstance(warm, Solution):
+            damping = warm.damping or FIRST_DAMPING
         mending = _MENDING_DAMPING
         for count in range(_MOST_ITERATIONS):
             bold = wanted > 0
@@ -116,12 +120,14 @@ class StepSolver:
                 break
         return best and best._replace(damping=min(damping, _MOST_DAMPING))
 
+    def _closeness(self, solution: Solution) -> tuple[int, float]:
+        """Return a key that puts last the solution that breaks the hard rows least."""
+        return 0, self._safety(solution)[1]
+
     def _safety(self, solution: Solution) -> tuple[int, float]:
-        """Return for how many intervals `solution` keeps the hard rows, and minus its worst violation if it has one."""
+        """Return for how many intervals the broken `solution` keeps the hard rows, and minus its worst violation."""
         conditions = self._problem.conditions
         broken = (np.maximum(-solution.rows, 0) * ((conditions.soft == 0) / conditions.scales)).max(axis=1, initial=0)
-        if broken.max() <= TOLERANCE:
-            return len(broken), 0.0
         return int(np.argmax(broken > TOLERANCE)), -float(broken.max())
 
 

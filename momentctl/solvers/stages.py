@@ -19,13 +19,16 @@ from momentctl.solvers.transcription import Transcription
 # On target the goals have no slope, and this share of their curvature stands in for it as the unit of cost.
 _CURVATURE_SHARE = 0.1
 
+# A compiler's time grows faster than the length of straight-line code, and is about a second at this many operations.
+_MOST_UNROLLED = 2000
+
 
 class Stages:
     """The `function` from the arrays of `given` to those of `found`. Most have a row for each node or step.
 
     The QP's rows are the constraints of each interval, then the inputs' finite bounds, then their rate limits, each
     less its margin and divided by its scale. Below them stand the rows whose squares make up the cost's curvature:
-    those of the goals, then u, then the change of u.
+    those of the goals, then u, then the change of u. A function `for_compiler` keeps long outputs in loops.
 
     Attributes:
         given: `states`, `inputs`, the states' `scale`, the inputs' `sizes`, the allowed `changes`, and a task's fields.
@@ -34,11 +37,12 @@ class Stages:
             soft rows, a positive size of their sum, and the unit of cost.
         pattern: Which of the QP's rows reads which entry of y.
         curved: Which of an interval's q constraints are not linear in y.
-        operations: How many scalar operations a call takes.
+        operations: How many scalar operations a call takes, roughly.
     """
 
-    def __init__(self, problem: Transcription) -> None:
+    def __init__(self, problem: Transcription, for_compiler: bool) -> None:
         self._problem = problem
+        self._looped = for_compiler and problem.observe.n_instructions() > _MOST_UNROLLED
         conditions = problem.conditions
         steps = problem.steps
         nodes = problem.intervals + 1
@@ -90,7 +94,9 @@ class Stages:
 
         node = self._node()
         step = self._step()
-        self.operations = nodes * node.n_instructions() + steps * step.n_instructions()
+        self.operations = (
+            nodes * max(node.n_instructions(), problem.observe.n_instructions()) + steps * step.n_instructions()
+        )
         observed, readouts, typical = node.map(nodes)(
             columns("states", nodes), columns("offsets", nodes), given["scale"]
         )
@@ -105,11 +111,13 @@ class Stages:
     def _node(self) -> ca.Function:
         """Return (state, offset, scale) → w, its outputs' Jacobian, and how far w moves if each state does by scale."""
         problem = self._problem
-        state = ca.SX.sym("state", problem.model.state_size)
-        offset = ca.SX.sym("offset", problem.conditions.size)
-        scale = ca.SX.sym("scale", problem.moving)
-        observed = problem.observe(state)
-        slopes = ca.jacobian(observed, state[: problem.moving])
+        kind = ca.MX if self._looped else ca.SX
+        state = kind.sym("state", problem.model.state_size)
+        offset = kind.sym("offset", problem.conditions.size)
+        scale = kind.sym("scale", problem.moving)
+        observe = problem.observe_in_loops if self._looped else problem.observe
+        (observed,) = observe.call([state], True, False)
+        slopes = ca.jacobian(observed, state)[:, : problem.moving]
         results = [observed + offset, ca.vec(slopes[: problem.conditions.output_size, :].T), ca.fabs(slopes) @ scale]
         return ca.Function("node", [state, offset, scale], [ca.densify(result) for result in results], {"cse": True})
 

@@ -69,10 +69,15 @@ class Transcription(Immutable):
 
     @cached_property
     def observe(self) -> ca.Function:
-        """The function state → w without offsets."""
+        """The function state → w without offsets, in scalar operations."""
+        return self.observe_in_loops.expand()
+
+    @cached_property
+    def observe_in_loops(self) -> ca.Function:
+        """The same with its loops over points kept, which is slower in CasADi but far shorter as C."""
         state = ca.MX.sym("state", self.model.state_size)
         outputs = [self.model.output(output)(state) for output in self.conditions.outputs]
-        return ca.Function("observe", [state], [ca.vertcat(*outputs, state[self.model.leader_rows, 0])]).expand()
+        return ca.Function("observe", [state], [ca.vertcat(*outputs, state[self.model.leader_rows, 0])])
 
     def receding_margins(self) -> Array:
         """Return the margins `(K, q)` of a controller, which are wider than a plan's on hard rows of the followers."""

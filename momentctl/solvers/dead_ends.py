@@ -66,7 +66,7 @@ class DeadEnds:
             except DivergenceError as error:
                 divergence = divergence or error
                 continue
-            if self._local.keeps(solution.rows):
+            if self._keeps(solution.rows):
                 return solution
             broken.append(solution)
         if divergence is not None and not broken:
@@ -79,7 +79,7 @@ class DeadEnds:
         if lost <= _LOST_RESERVE or not deadline.allows_rollout():
             return solution
         # A margin that only the last step's own error lost is restored by the next.
-        if self._lost_reserve(task, self._local.predicted_rows()) <= _LOST_RESERVE:
+        if self._lost_reserve(task, self._local.subproblem.predicted_rows()) <= _LOST_RESERVE:
             return solution
         # Seeded by the step, so that the controller stays deterministic and successive steps try other courses.
         rng = np.random.default_rng(abs(round(task.time / task.dt)))
@@ -95,7 +95,7 @@ class DeadEnds:
             other = self._newton.converge(task, best.inputs, _ITERATIONS, deadline=deadline)
         except DivergenceError:
             return solution
-        better = self._local.keeps(other.rows) and self._lost_reserve(task, other.rows) <= _CLEARLY_BETTER * lost
+        better = self._keeps(other.rows) and self._lost_reserve(task, other.rows) <= _CLEARLY_BETTER * lost
         return other if better else solution
 
     def _course(self, task: Task, inputs: Array, rng: np.random.Generator, deadline: Deadline) -> Solution:
@@ -117,6 +117,9 @@ class DeadEnds:
                 break
             first = blocked[0] // problem.checks
         return course
+
+    def _keeps(self, rows: Array) -> bool:
+        return self._problem.conditions.broken(rows) <= TOLERANCE
 
     def _lost_reserve(self, task: Task, rows: Array) -> float:
         """Return the largest share of its margin that a hard row on the followers lacks at the end of the horizon."""

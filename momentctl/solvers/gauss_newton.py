@@ -64,7 +64,7 @@ class GaussNewton:
             if damping > _MOST_DAMPING or (outcome := iteration.solve(point, damping, rough=False)) is None:
                 break
             progress = iteration.search(point, outcome, _trials(feedback), tolerance)
-            held_back = iteration.local.damping_cost(damping) * point.unit > _HELD_BACK * progress.promised
+            held_back = iteration.local.subproblem.damping_cost() * point.unit > _HELD_BACK * progress.promised
             point = progress.point
             if progress.gain > 0:
                 feedback = progress.trial.feedback

@@ -40,7 +40,7 @@ _LEAST_PRICE = 0.03
 
 # A step is short if it changes no input by more than this share of its size.
 _SHORT = 0.3
-# A short step needs no roll-out if every hard row that is not linear stays this many scales clear.
+# A short step needs no roll-out if every hard row whose prediction is not exact stays this many scales clear.
 _CLEAR = 0.05
 
 
@@ -95,11 +95,13 @@ class Iteration:
         leaders = problem.model.swarm.team.graph
         symbols = leaders.symbols()
         linear_leaders = not leaders.reads and ca.is_linear(leaders.function(*symbols), ca.vertcat(*symbols))
-        curved = self.local.stages.curved | conditions.on_followers | (not linear_leaders)
-        self._curved = np.flatnonzero(np.tile(curved, problem.checks) & self._hard)
+        # The rows that read a state whose prediction to first order is not exact.
+        uncertain = conditions.on_followers | (not linear_leaders)
+        self._uncertain = np.flatnonzero(np.tile(uncertain, problem.checks) & self._hard)
 
     def start(self, task: Task, inputs: Array, deadline: Deadline) -> Point:
         """Return the point of `inputs` `(N, inputs)`, made admissible, or raise `DivergenceError`."""
+        self._task = task
         self._deadline = deadline
         inputs = self._problem.admissible(inputs, task.previous, task.dt, task.elapsed)
         self.local.load(task, inputs)
@@ -119,24 +121,29 @@ class Iteration:
             deadline.reached = True
             return None
         began = deadline.now()
-        outcome = local.solve(damping, allowed, rough)
+        outcome = local.subproblem.solve(point.unit, damping, allowed, rough)
         deadline.note_factorizations(began, outcome.factorizations)
         deadline.reached |= not outcome.finished and allowed < _FACTORIZATIONS
         return outcome
 
     def predict(self, point: Point, outcome: Outcome) -> Solution | None:
         """Return the QP's step to first order, if it keeps the hard rows so safely that it needs no roll-out."""
-        local = self.local
-        if not outcome.finished or not (np.abs(local.step()[0]) <= _SHORT * local.sizes).all():
+        subproblem = self.local.subproblem
+        if not outcome.finished or np.abs(subproblem.by_inputs / self.local.sizes).max() > _SHORT:
             return None
-        if self._curved.size:
-            before = point.values[:, self._curved]
-            after = local.program.reached[:, self._curved]
+        if self._uncertain.size:
+            before = point.values[:, self._uncertain]
+            after = subproblem.program.reached[:, self._uncertain]
             # In a short step, a row's linearisation errs by less than the change that it predicts.
             if not (np.minimum(after, 2 * after - before) > _CLEAR).all():
                 return None
-        solution = local.predict(outcome)
-        return solution if local.keeps(solution.rows) else None
+        task = self._task
+        inputs = subproblem.moved_inputs(point.solution.inputs, 1.0, outcome)
+        try:
+            found = self.local.extrapolate(self._problem.admissible(inputs, task.previous, task.dt, task.elapsed))
+        except DivergenceError:
+            return None
+        return found.solution if found.feasible else None
 
     def search(
         self, point: Point, outcome: Outcome, trials: Sequence[Trial], tolerance: float, bold: bool = False
@@ -146,23 +153,22 @@ class Iteration:
         A gain is negligible if it is below the share `tolerance` of the cost. A `bold` search also accepts a trial that
         lowers the cost well and breaks the rows a little, which later iterations must mend.
         """
-        local = self.local
+        subproblem = self.local.subproblem
         solution = point.solution
         merit = self._merit(point)
         before = merit(point)
         predicted = solution.cost + outcome.objective * point.unit
-        predicted += local.soft_cost(local.program.reached) - point.soft_cost
+        predicted += subproblem.predicted_soft_cost() - point.soft_cost
         promised = before - predicted
         # What the violation costs counts too, so that a problem with no feasible point also settles.
         negligible = tolerance * (point.size + merit.price * point.broken)
-        by_states = local.step()[1]
         states = solution.states[: -1 : self._problem.checks]
         for trial in trials:
             if not self._deadline.allows_rollout():
                 break
             try:
-                inputs = local.moved_inputs(solution.inputs, trial.length, outcome)
-                found = self._evaluate(inputs, states + trial.length * by_states, trial.feedback)
+                inputs = subproblem.moved_inputs(solution.inputs, trial.length, outcome)
+                found = self._evaluate(inputs, states + trial.length * subproblem.by_states, trial.feedback)
             except DivergenceError:
                 continue
             gain = before - merit(found)
@@ -184,7 +190,7 @@ class Iteration:
             self._deadline.note_rollout(began)
 
     def _merit(self, point: Point) -> _Merit:
-        program = self.local.program
+        program = self.local.subproblem.program
         rows = len(self._hard)
         multipliers = program.multipliers[:, :rows] * self._hard
         price = max(_PRICE_FACTOR * float(np.linalg.norm(multipliers)), _LEAST_PRICE)

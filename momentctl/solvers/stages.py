@@ -33,10 +33,9 @@ class Stages:
     Attributes:
         given: `states`, `inputs`, the states' `scale`, the inputs' `sizes`, the allowed `changes`, and a task's fields.
         found: For each node, `observed` and its outputs' Jacobian `readouts`. For each step, the constraints' `rows`,
-            the QP's `values` and `slopes`, and the cost's `gradient` in y. And `totals`: the task's cost, that of the
-            soft rows, a positive size of their sum, and the unit of cost.
+            the QP's `values`, `slopes` and `weights`, and the cost's `gradient` in y. And `totals`: the task's cost,
+            that of the soft rows, a positive size of their sum, the unit of cost, and the worst hard violation.
         pattern: Which of the QP's rows reads which entry of y.
-        curved: Which of an interval's q constraints are not linear in y.
         operations: How many scalar operations a call takes, roughly.
     """
 
@@ -74,7 +73,8 @@ class Stages:
             "values": np.zeros((steps, self.function.size1_out(3))),
             "slopes": np.zeros((steps, self.pattern.nnz)),
             "gradient": np.zeros((steps, self.pattern.shape[1])),
-            "totals": np.zeros(4),
+            "weights": np.zeros((steps, r + 2 * m)),
+            "totals": np.zeros(5),
         }
         self.given = SimpleNamespace(**arrays)
         self.found = SimpleNamespace(**results)
@@ -106,7 +106,8 @@ class Stages:
         own = [columns(name) for name in ("references", "roots", "prices", "anchor", "margins", "data", "changes")]
         shared = [given[name] for name in ("penalties", "sizes", "dt")]
         *results, totals = step.map(steps)(y, typical[:, checks::checks], *own, *shared)
-        return ca.Function("stages", list(given.values()), [observed, readouts, *results, ca.sum2(totals)])
+        totals = ca.vertcat(ca.sum2(totals[:-1, :]), ca.mmax(totals[-1, :]))
+        return ca.Function("stages", list(given.values()), [observed, readouts, *results, totals])
 
     def _node(self) -> ca.Function:
         """Return (state, offset, scale) → w, its outputs' Jacobian, and how far w moves if each state does by scale."""
@@ -122,7 +123,7 @@ class Stages:
         return ca.Function("node", [state, offset, scale], [ca.densify(result) for result in results], {"cse": True})
 
     def _step(self) -> ca.Function:
-        """Return the function of one step, and set `pattern` and `curved`."""
+        """Return the function of one step, and set `pattern`."""
         problem = self._problem
         conditions = problem.conditions
         checks = problem.checks
@@ -139,7 +140,6 @@ class Stages:
         data = ca.reshape(data, conditions.data_size, checks)
         graph = conditions.graph.function
         rows = ca.vertcat(*(graph(w[k], u, w[k + 1], dt / checks, data[:, k]) for k in range(checks)))
-        self.curved = np.array(ca.which_depends(rows[:q, 0], y, 2, True) if q else [], dtype=bool)
         scaled = (rows - margins) / np.tile(conditions.scales, checks)
         values = ca.vertcat(scaled, *_input_rows(problem, u, before, changes, input_sizes))
 
@@ -164,7 +164,12 @@ class Stages:
         slopes = ca.jacobian(ca.vertcat(values, root @ goals, u, u - before), y).T
         layout = slopes.sparsity()
         self.pattern = sparse.csr_array((np.ones(layout.nnz()), layout.row(), layout.colind()), layout.shape[::-1])
-        results = [rows, values, ca.vertcat(*slopes.nonzeros()), gradient, ca.vertcat(cost + spoiled, soft, size, unit)]
+        effort, smoothness, pull = ca.vertsplit(penalties, m)
+        curvatures = 2 * ca.vertcat(ca.DM.ones(r), effort + pull, smoothness)
+        hard = np.flatnonzero(np.tile(conditions.soft == 0, checks)).tolist()
+        shortfalls = (ca.fmin(margins, 0) - rows) / np.tile(conditions.scales, checks)
+        totals = ca.vertcat(cost + spoiled, soft, size, unit, ca.mmax(ca.vertcat(0, shortfalls[hard, 0])))
+        results = [rows, values, ca.vertcat(*slopes.nonzeros()), gradient, curvatures, totals]
         return ca.Function("step", [y, *arguments], [ca.densify(result) for result in results], {"cse": True})
 
 

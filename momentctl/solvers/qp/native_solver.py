@@ -18,7 +18,7 @@ _DENSE_SHARE = 1 / 3
 
 _SIZES = "stages states inputs outputs constraints row_count dense_count"
 _INDICES = "slope_starts slope_columns order starts columns"
-_PROGRAM = "transitions readouts gradient slopes values compliance weights step reached multipliers gains"
+_PROGRAM = "transitions readouts gradient slopes values compliance weights damping step reached multipliers gains"
 _WORK = """dense sparse linear eliminated pivots feedforward stiffness forces changes
     iterate iterate_changes slacks duals by_slacks by_duals products live
     hessian cost_to_go product transposed vector costate"""
@@ -28,6 +28,7 @@ class _Program(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int) for name in _SIZES.split()),
         *((name, ctypes.c_void_p) for name in f"{_INDICES} {_PROGRAM} {_WORK}".split()),
+        ("unit", ctypes.c_double),
         ("objective", ctypes.c_double),
         ("count", ctypes.c_int),
         ("limit", ctypes.c_int),
@@ -78,9 +79,11 @@ class NativeSolver:
         sizes = (stages, program.states, program.inputs, len(program.reach), program.constraints, rows, dense_count)
         self._program = _Program(*sizes, **{name: array.ctypes.data for name, array in self._arrays.items()})
         self._pointer = ctypes.byref(self._program)
+        self._source = program
         self._solve = library.solve_program
 
     def __call__(self, limit: int, rough: bool = False) -> Outcome:
         """Fill the program's results, as `NumpySolver` does."""
+        self._program.unit = self._source.unit
         finished = self._solve(self._pointer, limit, rough)
         return Outcome(self._program.objective, self._program.count, bool(finished))

@@ -13,7 +13,7 @@ class Outcome(NamedTuple):
     """How a solve went.
 
     Attributes:
-        objective: The linear and squared terms at the solution, without the penalties. NaN if the solve broke down.
+        objective: Its value at the solution, without the last sum. NaN if the solve broke down.
         factorizations: How many Riccati recursions it took.
         finished: Whether it met its tolerance before it ran out of them.
     """
@@ -26,13 +26,13 @@ class Outcome(NamedTuple):
 class StageProgram:
     """Minimise, over the inputs u₀ … of N stages,
 
-        Σₖ gₖ·yₖ + ½ Σᵢ weightₖᵢ (Sₖ yₖ)ᵢ² + ½ Σᵢ min(0, valueₖᵢ + (Gₖ yₖ)ᵢ)² / complianceₖᵢ,
+        Σₖ (gₖ·yₖ + ½ Σᵢ weightₖᵢ (Sₖ yₖ)ᵢ²) / unit + ½ damping·uₖ² + ½ Σᵢ min(0, valueₖᵢ + (Gₖ yₖ)ᵢ)² / complianceₖᵢ,
 
     where zₖ = (xₖ, uₖ), xₖ₊₁ = Fₖ zₖ, x₀ = 0 and yₖ = Yₖ zₖ.
 
     The last sum stands for the constraints value + G y ≥ 0. Each may be violated by its compliance times its
     multiplier. So the program always has one solution, also if constraints conflict or repeat each other, and a soft
-    constraint differs from a hard one only in that number. The cost should be of order 1, and the rows too.
+    constraint differs from a hard one only in that number. The rows, and the cost in its unit, should be of order 1.
 
     Args:
         stages, states, inputs: N, and the lengths of x and u.
@@ -44,6 +44,7 @@ class StageProgram:
         transitions, readouts, gradient: Fᵀ `(N, states + inputs, states)`, Y `(N, p, states + inputs)` and g `(N, p)`.
         slopes: The entries of G and S, in the order of `pattern`, `(N, entries)`.
         values, compliance, weights: `(N, q)`, `(N, q)` and `(N, e)`.
+        unit, damping: A number, and `(inputs,)`.
         step: The solution z, `(N, states + inputs)`.
         reached, multipliers: value + G y at the solution, and the multipliers, each `(N, q)`.
         gains: The derivative of the optimal uₖ in xₖ, with the active constraints held, `(N, inputs, states)`.
@@ -74,6 +75,8 @@ class StageProgram:
         self.values = np.zeros((stages, constraints))
         self.compliance = np.ones((stages, constraints))
         self.weights = np.zeros((stages, pattern.shape[0] - constraints))
+        self.unit = 1.0
+        self.damping = np.zeros(inputs)
         self.reached = np.zeros((stages, constraints))
         self.multipliers = np.zeros((stages, constraints))
         self.gains = np.zeros((stages, inputs, states))

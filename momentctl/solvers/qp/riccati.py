@@ -12,7 +12,7 @@ PIVOT_FLOOR = 1e-14
 
 
 class Riccati:
-    """Minimises Σₖ gₖ·yₖ + ½ Σᵢ weightₖᵢ (Sₖ yₖ)ᵢ² + Σᵢ (½ stiffnessₖᵢ (Gₖ yₖ)ᵢ² − forceₖᵢ (Gₖ yₖ)ᵢ).
+    """Minimises the program's objective with Σₖᵢ ½ stiffnessₖᵢ (Gₖ yₖ)ᵢ² − forceₖᵢ (Gₖ yₖ)ᵢ as its last sum.
 
     Call `load` when the program has changed, `factor` for each stiffness, and `solve` for each force.
     """
@@ -22,8 +22,6 @@ class Riccati:
         self._slopes = sparse.csr_array(sparse.kron(sparse.identity(program.stages), program.pattern, format="csr"))
         self._slopes = self._slopes.astype(float)
         self._slopes.sort_indices()
-        self._inverses = np.zeros((program.stages, program.inputs, program.inputs))
-        self._identity = np.eye(program.inputs)
 
     def load(self) -> None:
         """Express the rows and the cost in z."""
@@ -33,7 +31,8 @@ class Riccati:
         rows = (self._slopes @ program.readouts.reshape(-1, size)).reshape(stages, -1, size)
         self._rows = rows[:, : program.constraints]
         self._squares = rows[:, program.constraints :]
-        self._gradient = (program.gradient[:, None] @ program.readouts)[:, 0]
+        self._gradient = (program.gradient[:, None] @ program.readouts)[:, 0] / program.unit
+        self._weights = program.weights / program.unit
         self._transitions = np.ascontiguousarray(program.transitions)
 
     def factor(self, stiffness: Array) -> bool:
@@ -42,10 +41,10 @@ class Riccati:
         n = program.states
         used = np.flatnonzero(stiffness.any(axis=0))
         rows = np.concatenate([self._rows[:, used], self._squares], axis=1)
-        weights = np.concatenate([stiffness[:, used], program.weights], axis=1)
+        weights = np.concatenate([stiffness[:, used], self._weights], axis=1)
         hessians = rows.transpose(0, 2, 1) @ (weights[:, :, None] * rows)
         diagonal = np.arange(n, n + program.inputs)
-        hessians[:, diagonal, diagonal] *= 1 + PIVOT_FLOOR
+        hessians[:, diagonal, diagonal] = hessians[:, diagonal, diagonal] * (1 + PIVOT_FLOOR) + program.damping
         cost_to_go = np.zeros((n, n))
         for k in reversed(range(program.stages)):
             transition = self._transitions[k]
@@ -85,7 +84,8 @@ class Riccati:
         return (self._rows @ program.step[:, :, None])[:, :, 0]
 
     def objective(self) -> float:
-        """Return the program's linear and squared terms at its `step`."""
+        """Return the program's objective at its `step`, without the last sum."""
         program = self._program
         squares = (self._squares @ program.step[:, :, None])[:, :, 0] ** 2
-        return float(np.sum(self._gradient * program.step) + np.sum(program.weights * squares) / 2)
+        curved = np.vdot(self._weights, squares) + np.sum(program.step[:, program.states :] ** 2 @ program.damping)
+        return float(np.vdot(self._gradient, program.step) + curved / 2)

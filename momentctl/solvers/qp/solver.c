@@ -7,7 +7,7 @@
 typedef struct {
   int stages, states, inputs, outputs, constraints, row_count, dense_count;
   const int *slope_starts, *slope_columns, *order, *starts, *columns;
-  const double *transitions, *readouts, *gradient, *slopes, *values, *compliance, *weights;
+  const double *transitions, *readouts, *gradient, *slopes, *values, *compliance, *weights, *damping;
   double *step, *reached, *multipliers, *gains;
   /* For each stage. `stiffness`, `forces` and `changes` cover all rows: the constraints, then the squares. */
   double *dense, *sparse, *linear, *eliminated, *pivots, *feedforward, *stiffness, *forces, *changes;
@@ -15,7 +15,7 @@ typedef struct {
   int *live;
   /* For one stage at a time. */
   double *hessian, *cost_to_go, *product, *transposed, *vector, *costate;
-  double objective;
+  double unit, objective;
   int count, limit;
 } Program;
 
@@ -52,7 +52,8 @@ static void load(Program *p) {
     }
     const Factors gradient = {AT(p->gradient, k, p->outputs), 0, 1};
     multiply(AT(p->linear, k, wide), 0, gradient, readout, wide, 1, p->outputs, size, 0);
-    copy(AT(p->stiffness, k, p->row_count) + p->constraints, AT(p->weights, k, squares), squares);
+    EACH(i, wide) AT(p->linear, k, wide)[i] /= p->unit;
+    EACH(i, squares) AT(p->stiffness, k, p->row_count)[p->constraints + i] = AT(p->weights, k, squares)[i] / p->unit;
   }
 }
 
@@ -105,7 +106,7 @@ static int factor(Program *p) {
     }
     add_rows(p, k);
     double *eliminated = AT(p->eliminated, k, m * wide), *pivots = AT(p->pivots, k, m);
-    EACH(j, m) pivots[j] = PIVOT_FLOOR * hessian[(n + j) * (wide + 1)];
+    EACH(j, m) pivots[j] = PIVOT_FLOOR * (hessian[(n + j) * (wide + 1)] += p->damping[j]);
     for (int j = m - 1; j >= 0; j--) {
       double *row = hessian + (n + j) * wide, *gain = eliminated + j * wide;
       const double pivot = row[n + j] < pivots[j] ? pivots[j] : row[n + j];
@@ -165,6 +166,7 @@ static double objective(const Program *p, const double *step, const double *chan
     const double change = AT(changes, k, p->row_count)[i];
     sum += AT(p->stiffness, k, p->row_count)[i] * change * change / 2;
   }
+  EACH(k, p->stages) EACH(j, m) sum += p->damping[j] * step[k * wide + n + j] * step[k * wide + n + j] / 2;
   return sum;
 }
 

@@ -1,0 +1,186 @@
+"""The quadratic program that approximates a problem near a trajectory: its layout, its data and its step."""
+
+import ctypes
+from math import isfinite
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.core.errors import SolverError
+from momentctl.models.rollout import Rollout
+from momentctl.solvers.qp.native_solver import NativeSolver
+from momentctl.solvers.qp.numpy_solver import NumpySolver
+from momentctl.solvers.qp.program import Outcome, StageProgram
+from momentctl.solvers.stages import Stages
+from momentctl.solvers.transcription import Transcription
+
+# The multiplier, in units of cost for each scale, under which a hard row gives up its whole margin. Multipliers are
+# usually below 1. When rows conflict, those on the followers yield first, and the inputs' own limits last.
+_FOLLOWERS_YIELD_AT = 300.0
+_LEADERS_YIELD_AT = 1e4
+_INPUT_COMPLIANCE = 1e-10
+
+# An input within this share of its size from a bound is put on it.
+_SATURATED = 2e-4
+
+# The most by which one step may magnify a change, in scales, in a QP that has broken down with the true derivatives.
+_MOST_SENSITIVE = 10.0
+
+
+class Subproblem:
+    """The Gauss–Newton program at the trajectory that `rollout` and `stages` hold.
+
+    Its state is the change of the model's moving states. If it is `lagged`, the change of the last input comes first,
+    which rate limits and smoothness need. It is solved by the compiled `library`, if there is one.
+
+    Attributes:
+        program: The QP, with the results of the last `solve`. `stages` writes its rows and gradient in place.
+        by_inputs, by_states: That solve's change of the inputs `(N, m)`, and of the states before each step `(N, n)`.
+    """
+
+    def __init__(
+        self, problem: Transcription, rollout: Rollout, stages: Stages, library: ctypes.CDLL | None, lagged: bool
+    ) -> None:
+        self._problem = problem
+        self._rollout = rollout
+        self._given = stages.given
+        self._found = stages.found
+        self.lagged = lagged
+        conditions = problem.conditions
+        m = problem.model.input_size
+        n = problem.moving
+        self._lag = lag = m if lagged else 0
+
+        # The derivative of y in z = (last input, state, input). Its constant entries are written here once.
+        constant = np.zeros((stages.pattern.shape[1], lag + n + m))
+        constant[conditions.output_size : conditions.size, lag:] = np.eye(n + m)[problem.model.leader_rows]
+        constant[-2 * m : -m, -m:] = np.eye(m)
+        constant[-m:, :lag] = np.eye(m, lag)
+        reach = constant != 0
+        reach[: -2 * m, lag:] |= np.tile(_reach(problem), (problem.checks + 1, 1))
+        constraints = stages.found.values.shape[1]
+        self.program = program = StageProgram(problem.steps, lag + n, m, stages.pattern, constraints, reach)
+        program.gradient = stages.found.gradient
+        program.slopes = stages.found.slopes
+        program.values = stages.found.values
+        program.weights = stages.found.weights
+        program.readouts[:] = constant
+        program.transitions[:, -m:, :lag] = np.eye(m, lag)
+        program.compliance[:] = _INPUT_COMPLIANCE
+        self._solver = NumpySolver(program) if library is None else NativeSolver(library, program)
+        self.by_inputs = program.step[:, program.states :]
+        self.by_states = program.step[:, lag : program.states]
+        self._transitions = rollout.transitions.reshape(problem.steps, problem.checks, n + m, n)
+        self._lay_out_dynamics()
+
+        yield_at = np.where(conditions.on_followers, _FOLLOWERS_YIELD_AT, _LEADERS_YIELD_AT)
+        self._compliance_per_margin = (conditions.soft == 0) / (conditions.scales * yield_at)
+        self._soft = np.flatnonzero(np.tile(conditions.soft, problem.checks))
+        weights = np.tile(conditions.soft * conditions.scales**2 / problem.checks, problem.checks)
+        self._soft_weights = weights[self._soft]
+
+    def set_hardness(self, hardness: float) -> None:
+        """Make the hard rows `hardness` times as stiff as is usual for the margins that are given now."""
+        problem = self._problem
+        margins = np.maximum(self._given.margins, problem.conditions.margins)
+        compliance = (margins * (self._compliance_per_margin / hardness)).reshape(problem.steps, -1)
+        self.program.compliance[:, : compliance.shape[1]] = compliance
+
+    def solve(self, unit: float, damping: float, factorizations: int, rough: bool) -> Outcome:
+        """Solve it in the `unit` of cost. Changing all inputs by their size costs `damping` units more."""
+        program = self.program
+        program.unit = unit
+        program.damping[:] = (2 * damping / self.by_inputs.size) / self._given.sizes**2
+        if self._soft.size:
+            program.compliance[:, self._soft] = unit / (2 * self._soft_weights)
+        self._fill_dynamics()
+        outcome = self._solver(factorizations, rough)
+        if not isfinite(outcome.objective):
+            # Where a model is not smooth, one step's derivative can be 1e20. It describes no step worth taking, and
+            # the search checks whatever is found without it.
+            scale = self._rollout.scale
+            limits = _MOST_SENSITIVE * scale / np.append(scale, self._given.sizes)[:, None]
+            np.clip(self._transitions, -limits, limits, out=self._transitions)
+            self._fill_dynamics()
+            outcome = self._solver(factorizations, rough)
+        if not isfinite(outcome.objective):
+            raise SolverError(
+                "The quadratic program has no finite solution. Raise effort, or check the model with validate."
+            )
+        return outcome
+
+    def moved_inputs(self, inputs: Array, length: float, outcome: Outcome) -> Array:
+        """Return `inputs` moved by the share `length` of the step, whose solve had `outcome`."""
+        moved = inputs + length * self.by_inputs
+        if outcome.factorizations > 1:
+            # An interior-point method stops just short of the bounds.
+            for bound in self._problem.input_bounds:
+                np.copyto(moved, bound, where=np.abs(moved - bound) < _SATURATED * self._given.sizes)
+        return moved
+
+    def state_changes(self) -> Array:
+        """Return the step's change of the moving states at the end of each interval, `(K, n)`."""
+        return (self.program.step[:, None, None, self._lag :] @ self._transitions).reshape(self._problem.intervals, -1)
+
+    def predicted_rows(self) -> Array:
+        """Return the constraints' rows `(K, q)` after the step, to first order."""
+        margins = self._given.margins
+        scaled = self.program.reached[:, : margins.size // self._problem.steps].reshape(margins.shape)
+        return scaled * self._problem.conditions.scales + margins
+
+    def predicted_soft_cost(self) -> float:
+        """Return what the soft rows cost after the step."""
+        return float(np.sum(np.minimum(self.program.reached[:, self._soft], 0) ** 2 @ self._soft_weights))
+
+    def damping_cost(self) -> float:
+        """Return what the damping charges for the step, in units of cost."""
+        return float(np.sum(self.by_inputs**2 @ self.program.damping)) / 2
+
+    def gains(self, feedback: bool) -> Array:
+        """Return the step's gains as `Feedback` takes them, or without `feedback` zeros."""
+        program = self.program
+        gains = np.zeros((program.stages, program.inputs, program.inputs + self._problem.moving))
+        if feedback:
+            gains[:, :, -program.states :] = program.gains
+        return gains
+
+    def _lay_out_dynamics(self) -> None:
+        """List the copies and products that give the derivatives of the next state and of y. Slicing is not free."""
+        problem = self._problem
+        program = self.program
+        lag = self._lag
+        size = problem.conditions.size
+        outputs = problem.conditions.output_size
+        jacobians = self._found.readouts
+        self._copies = [
+            (program.transitions[:, lag:, lag:], self._transitions[:, -1]),
+            (program.readouts[:, :outputs, lag : program.states], jacobians[: -1 : problem.checks]),
+        ]
+        self._products = []
+        for check in range(problem.checks):
+            transition = self._transitions[:, check].transpose(0, 2, 1)
+            node = program.readouts[:, (check + 1) * size : (check + 2) * size, lag:]
+            self._products.append((jacobians[check + 1 :: problem.checks], transition, node[:, :outputs]))
+            self._copies.append((node[:, outputs:], transition[:, problem.model.leader_rows]))
+
+    def _fill_dynamics(self) -> None:
+        for target, source in self._copies:
+            target[...] = source
+        for jacobian, transition, target in self._products:
+            np.matmul(jacobian, transition, out=target)
+
+
+def _reach(problem: Transcription) -> Array:
+    """Return which of a step's first state and input can move which entry of w in that step, `(size, n + m)`.
+
+    Outputs may depend on everything. A leader depends on its own state and input, the clock and the common inputs.
+    """
+    model = problem.model
+    team = model.swarm.team
+    n = problem.moving
+    reach = np.ones((problem.conditions.size, n + model.input_size), dtype=bool)
+    leaders = reach[problem.conditions.output_size :]
+    leaders[:, : model.size] = False
+    leaders[:, model.leader_rows] = np.kron(np.eye(team.count), np.ones((team.states, team.states)))
+    leaders[:, n : n + team.input_size] = np.kron(np.eye(team.count), np.ones((team.states, team.inputs)))
+    return reach

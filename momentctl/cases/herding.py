@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from momentctl import fit
 from momentctl.agents import SingleIntegrator, Swarm
 from momentctl.agents.leaders import Leaders
 from momentctl.cases.problem import Problem
@@ -12,7 +11,7 @@ from momentctl.core.checks import as_choice, as_count
 from momentctl.core.errors import InputError
 from momentctl.core.parameters import Parameter
 from momentctl.core.regions import Ball, Box
-from momentctl.fit import Quadrature, reduce
+from momentctl.fit import Mixture, Quadrature, reduce
 from momentctl.kernels import Legendre, Mean
 from momentctl.problem.gathering import Gather
 from momentctl.problem.goals import Minimize
@@ -49,7 +48,7 @@ def pen(layout: str = "wrong side", noise: float = 0.0, seed: int = 0) -> Proble
         field, interaction=huddle, leader_law=flee, noise=noise, walls=fence, leaders=SingleIntegrator(2, max_input=2)
     )
     return Problem(
-        model=reduce(swarm, Legendre(field, 3), Quadrature() if swarm.noise is None else fit.Mixture(4)),
+        model=reduce(swarm, Legendre(field, 3), Quadrature() if swarm.noise is None else Mixture(4)),
         goals=(Gather(Ball([6, 0], 1.5)),),
         agents=np.random.default_rng(as_count("seed", seed, least=0)).normal(0, 0.35, (100, 2)),
         leaders=np.array([[dogs, 0.7], [dogs, -0.7]]),

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from momentctl import fit
 from momentctl.agents import SingleIntegrator, Swarm
 from momentctl.cases.problem import Problem
 from momentctl.core.checks import Array, as_count
 from momentctl.core.parameters import Input
 from momentctl.core.regions import Box
-from momentctl.fit import Quadrature, reduce
+from momentctl.fit import Mixture, Quadrature, reduce
 from momentctl.kernels import Legendre, Mean
 from momentctl.problem.gathering import Gather
 from momentctl.problem.goals import Reach
@@ -68,7 +67,7 @@ def opinion_leader(seed: int = 0) -> Problem:
         leaders=SingleIntegrator(1, max_input=0.5),
     )
     return Problem(
-        model=reduce(swarm, Legendre(line, 6), fit.Mixture(8)),
+        model=reduce(swarm, Legendre(line, 6), Mixture(8)),
         goals=(Gather(Box(0.35, 0.65)),),
         agents=_generator(seed).uniform(-0.8, 0.8, (500, 1)),
         leaders=np.zeros((1, 1)),

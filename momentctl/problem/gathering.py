@@ -111,8 +111,19 @@ class DistanceToGo(Output):
         self.detours = Detours(destination[:d], obstacles, domain)
         x = ca.SX.sym("x", states.dimension)
         detour = self.detours.extra_length(domain.nearest_image(x[:d], ca.DM(destination[:d])))
-        distance = region_distance(region, states, x) + detour + _DEPTH * self.depth
-        self._features = Graph.of([x], ca.fmax(distance, 0) ** 2)
+        distance = region_distance(region, states, x) + detour
+        self._distance = Graph.of([x], distance)
+        self._features = Graph.of([x], ca.fmax(distance + _DEPTH * self.depth, 0) ** 2)
+
+    def shortfall(self, points: Array, weights: Array, share: float, margin: float) -> Array:
+        """Return the RMS way that the nearest `share` of each cloud still has to go, `(S,)`.
+
+        `points` is `(S, n, states)` and `weights` `(n,)`. A way ends `margin` times `depth` inside the region.
+        """
+        ways = np.maximum(self._distance(points)[..., 0] + margin * self.depth, 0)
+        order = np.argsort(ways, axis=1)
+        counted = np.diff(np.minimum(np.cumsum(weights[order], axis=1), share), axis=1, prepend=0)
+        return np.sqrt(np.sum(counted * np.take_along_axis(ways, order, axis=1) ** 2, axis=1) / share)
 
     def features(self, domain: Box) -> Graph:
         return self._features

@@ -17,6 +17,8 @@ from momentctl.trajectory.replay import SAMPLES, Player
 
 # A first solution counts as feasible within this many of the rows' tolerances, as the polish will mend the rest.
 _NEARLY = 10
+# An attempt that the model has mispredicted must be cheaper by this share to be preferred.
+_DISAGREEMENT = 0.1
 
 
 class Attempt(NamedTuple):
@@ -30,6 +32,7 @@ class Attempt(NamedTuple):
         shortfall: By how much, in scales.
         errors, error: As in `Plan`; zero until the replay is compared with a prediction.
         rounds, optimal, feedback: As the `refinements`, `optimal` and `feedback` of `Plan`.
+        contested: Whether there was a feasible sample or guess for it to beat.
     """
 
     inputs: Array
@@ -46,10 +49,7 @@ class Attempt(NamedTuple):
     rounds: int = 0
     optimal: bool = False
     feedback: Feedback | None = None
-
-    def rank(self) -> tuple[float, float]:
-        """Return a key that puts feasible attempts first, by their cost, and then those that come nearest."""
-        return self.shortfall, self.total
+    contested: bool = False
 
 
 class Checker:
@@ -102,21 +102,29 @@ class Checker:
             worst = max(worst, errors[name] / signal_scale(output, self._swarm, typical))
         return attempt._replace(errors=errors, error=worst)
 
+    def rank(self, attempt: Attempt) -> tuple[float, float]:
+        """Return a key that puts feasible attempts first, by their cost, and then those that come nearest."""
+        handicap = _DISAGREEMENT * abs(attempt.total) if attempt.error > self.tolerance else 0.0
+        return attempt.shortfall, attempt.total + handicap
+
     def is_good(self, attempt: Attempt) -> bool:
         """Return whether the replay is feasible, and agrees with its prediction."""
         return attempt.failure is None and attempt.error <= self.tolerance
 
-    def predicted_shortfall(self, solution: Solution, nearly: bool = True) -> float:
-        """Return how far `solution` is from feasible on the model, in scales; zero if it is, or `nearly` is."""
+    def predicted_misses(self, solution: Solution) -> list[float]:
+        """Return how far each goal's signal ends from its reference in `solution`, in scales."""
         end = np.array([solution.dt * len(solution.inputs)])
         objective = self.objective
-        misses = [
-            np.linalg.norm(solution.observed[-1, self._conditions.entries(goal.output)] - target(end)[0]) / scale
-            for goal, target, scale in zip(
-                objective.goals, objective.references, objective.scales(self._swarm, end), strict=True
-            )
-            if goal.required and isinstance(goal, Reach)
+        goals = zip(objective.signals, objective.references, objective.scales(self._swarm, end), strict=True)
+        return [
+            float(np.linalg.norm(solution.observed[-1, self._conditions.entries(signal)] - target(end)[0])) / scale
+            for signal, target, scale in goals
         ]
+
+    def predicted_shortfall(self, solution: Solution, nearly: bool = True) -> float:
+        """Return how far `solution` is from feasible on the model, in scales; zero if it is, or `nearly` is."""
+        pairs = zip(self.objective.goals, self.predicted_misses(solution), strict=True)
+        misses = [miss for goal, miss in pairs if goal.required and isinstance(goal, Reach)]
         broken = self._conditions.broken(solution.rows)
         worst = float(max([broken, *misses]))
         if nearly:

@@ -10,7 +10,7 @@ from momentctl.core.checks import Array, as_number, as_positive, as_vector
 from momentctl.core.evaluator import Evaluator
 from momentctl.core.immutable import Immutable
 from momentctl.solvers.search.setting import step_phases
-from momentctl.solvers.search.steering import FOLLOW, LOOKAHEAD, VIA, channel_count, interpolate, steering_law
+from momentctl.solvers.search.steering import FOLLOW, LOOKAHEAD, OPTIONS, channel_count, interpolate, steering_law
 from momentctl.storage.container import Record, Tree
 
 
@@ -61,7 +61,7 @@ class Feedback(Immutable):
         swarm = self.swarm
         d = swarm.domain.dimension
         held = self.dt if dt is None else as_positive("dt", dt)
-        options = np.zeros(VIA + d)
+        options = np.zeros(OPTIONS)
         options[FOLLOW] = self.follow
         # A leader that looks less far ahead than it holds its input overshoots.
         options[LOOKAHEAD] = max(self.lookahead, held)

@@ -3,8 +3,6 @@
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,181 +10,137 @@ from momentctl.agents.drive import Path
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.core.progress import progress
-from momentctl.core.tasks import run_tasks
-from momentctl.problem.goals import Reach
-from momentctl.solvers.gauss_newton import GaussNewton
+from momentctl.problem.gathering import DistanceToGo, Gather
+from momentctl.problem.goals import Reach, Track
 from momentctl.solvers.search import Cloud, Sample, Search
-from momentctl.solvers.transcription import Task
+from momentctl.solvers.search.equations import Equations
+from momentctl.solvers.search.search import EXHAUSTIVE, GLANCE, THOROUGH, USUAL, Schedule
+from momentctl.solvers.transcription import Solution
 from momentctl.trajectory.checking import Attempt, Checker
+from momentctl.trajectory.confirmation import Outcome, confirm
 from momentctl.trajectory.feedback import Feedback
-from momentctl.trajectory.polish import Iterate, Polish
-from momentctl.trajectory.spread import Spread
-from momentctl.trajectory.starts import descend, following, in_formation, straight_line
+from momentctl.trajectory.guesses import replay_guess
+from momentctl.trajectory.polish import Polish
 
-_ROUNDS = 4
-_EMPHASIS = 4.0
-_DRAWS = 3
-_FAR_OFF = 10
-_STIFFNESSES = (1, 30)
-_DISAGREEMENT = 0.2
-
-
-class Outcome(NamedTuple):
-    """The chosen attempt, whether it holds only with its feedback, and its spread under noise."""
-
-    attempt: Attempt
-    needs_feedback: bool = False
-    spread: Spread | None = None
+# The search's points must end this share of a pen's depth inside it, since the agents reach farther out.
+_PEN_MARGIN = 0.1
+# A local descent has met a goal if it ends within this share of the goal's scale.
+_MET = 0.02
 
 
 class Planner:
+    """Finds the best attempt at the task of `checker`, with ever longer searches until one is satisfactory.
+
+    Args:
+        typical: A typical cost of the task.
+        starts, executor: As in `plan`.
+    """
+
     def __init__(self, checker: Checker, typical: float, starts: int, executor: Executor | None) -> None:
         self._checker = checker
-        self._problem = checker.problem
+        self._goals = checker.objective.goals
         self._swarm = checker.problem.model.swarm
-        self._typical = typical
-        self._starts = starts
-        self._executor = executor
-
-    @cached_property
-    def _newton(self) -> GaussNewton:
-        return GaussNewton(self._problem)
+        self._polish = Polish(checker, typical, executor)
+        self._samples_polished = max(1, starts - 1)
+        self._rng = np.random.default_rng(checker.player.seed)
+        pairs = zip(self._goals, checker.objective.signals, strict=True)
+        self._pens = [(goal, way) for goal, way in pairs if isinstance(goal, Gather) and isinstance(way, DistanceToGo)]
 
     def solve(self, guess: Path | None) -> Outcome:
+        """Return the best attempt, which may be infeasible. It is no worse than `guess` or than the best sample."""
+        problem = self._checker.problem
+        attempts = [] if guess is None else replay_guess(self._checker, self._polish, guess)
+        starts = [(best.inputs, best.dt) for best in sorted(attempts, key=self._checker.rank)[:1]]
+        # From rest, a descent hardly ever gathers a crowd, and building its solver takes longer than the search.
+        local = None if self._pens else self._polish.from_rest()
+        starts += [] if local is None else [(local.inputs, local.dt)]
+        equations = Equations(self._swarm, problem.conditions)
+        if local is not None and equations.is_affine():
+            # The problem is convex, so a local optimum is the global one.
+            return confirm(self._checker, min(attempts + self._polished(starts, attempts), key=self._checker.rank))
+
+        search = Search(problem, equations)
+        outcomes: list[Outcome] = []
+        for schedule in [GLANCE] * self._meets_goals(local) + [USUAL, THOROUGH, EXHAUSTIVE]:
+            samples = self._search(search, schedule)
+            attempts += self._carried(samples)
+            if self._polish_may_pay(attempts, schedule):
+                starts += [(sample.inputs, sample.dt) for sample in samples[: self._samples_polished]]
+                attempts += self._polished(starts, attempts)
+                starts = []
+            if attempts:
+                outcomes.append(confirm(self._checker, min(attempts, key=self._checker.rank)))
+                attempts = []
+                if self._is_satisfactory(outcomes[-1], schedule):
+                    break
+        if not outcomes:
+            raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
+        return min(outcomes, key=lambda each: (each.attempt.shortfall, each.lapses, self._checker.rank(each.attempt)))
+
+    def _search(self, search: Search, schedule: Schedule) -> list[Sample]:
         checker = self._checker
-        attempts, starts = self._guessed(guess) if guess is not None else ([], [])
-        search = Search(self._problem)
         agents = checker.player.agents
         population = Cloud(agents, np.full(len(agents), 1 / len(agents)))
-        rng = np.random.default_rng(checker.player.seed)
-        exact = any(goal.required and isinstance(goal, Reach) for goal in checker.objective.goals)
-        for round_ in range(_ROUNDS):
-            with progress("Searching", 1) as bar:
-                samples = search.run(
-                    self._emphasised(_EMPHASIS**round_), population, rng, checker.time_cost, bar.update
-                )
-            for sample in samples[: 0 if exact else 1]:
-                with suppress(SolverError):
-                    attempts.append(checker.carry(self._feedback(sample)))
-            starts += [(sample.inputs, sample.dt) for sample in samples[: max(1, self._starts - 1)]]
-            if round_ == 0 and (line := straight_line(self._newton, checker.task)) is not None:
-                starts.append((line, checker.task.dt))
-            rival = min((attempt for attempt in attempts if attempt.failure is None), key=Attempt.rank, default=None)
-            with suppress(SolverError):
-                attempts.append(self._polished(starts, rival))
-            starts = []
-            if any(attempt.failure is None for attempt in attempts):
-                break
-        if not attempts:
-            raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
-        out = self._confirmed(min(attempts, key=self._rank))
-        return out
+        # The offsets correct the model, while the search's points stand for the agents themselves.
+        task = replace(checker.task, offsets=0 * checker.task.offsets)
+        shortfall = self._shortfall if self._pens else None
+        with progress("Searching", 1) as bar:
+            return search.run(task, population, self._rng, schedule, checker.time_cost, shortfall, bar.update)
 
-    def _rank(self, attempt: Attempt) -> tuple[float, float]:
-        doubtful = attempt.error > self._checker.tolerance
-        return attempt.shortfall, attempt.total + _DISAGREEMENT * abs(attempt.total) * doubtful
+    def _shortfall(self, points: Array, weights: Array) -> Array:
+        """Return how far clouds end from being gathered. Half of the share that may stay out is kept in reserve."""
+        reserve = (1 - sum(goal.share for goal, _ in self._pens)) / 2 / len(self._pens)
+        shares = [goal.share + max(reserve, 0) for goal, _ in self._pens]
+        ways = [
+            way.shortfall(points, weights, share, _PEN_MARGIN)
+            for (_, way), share in zip(self._pens, shares, strict=True)
+        ]
+        return np.sum(ways, axis=0)
 
-    def _feedback(self, sample: Sample) -> Feedback:
-        return Feedback.of(self._swarm, sample.knots, sample.options, self._problem.steps, sample.dt)
-
-    def _emphasised(self, factor: float) -> Task:
-        """Return the task for the search, with the last step of each required goal `factor` times as heavy."""
-        task = self._checker.task
-        objective = self._checker.objective
-        required = np.repeat([goal.required for goal in objective.goals], [each.size for each in objective.references])
-        roots = task.roots.copy()
-        roots[-1, np.flatnonzero(required)] *= np.sqrt(factor)
-        # The offsets correct the model, and the search's points stand for the agents themselves.
-        return replace(task, roots=roots, offsets=0 * task.offsets)
-
-    def _guessed(self, guess: Path) -> tuple[list[Attempt], list[tuple[Array, float]]]:
-        """Return the replays of `guess`, and its inputs as a start for a descent."""
-        checker = self._checker
-        swarm = self._swarm
-        team = swarm.team
-        task = checker.task
-        times = task.dt * np.arange(1, self._problem.steps + 1)
-
-        def positions(times: Array) -> Array:
-            return np.array([team.as_states(guess(t))[:, : team.dimension] for t in times.tolist()])
-
-        # A leader with inertia has to look two steps ahead, and then follows only roughly.
-        inert = team.states > team.dimension
-        waypoints = positions(times + inert * task.dt).reshape(len(times), -1)
-        given = np.zeros((len(times), swarm.input_size))
-        if planned := hasattr(guess, "input") and np.shape(guess.input(0.0)) == (swarm.input_size,):
-            given = np.array([guess.input(t) for t in (times - task.dt / 2).tolist()])
-        schedule = np.hstack([waypoints, given[:, team.input_size :]])
+    def _carried(self, samples: list[Sample]) -> list[Attempt]:
+        """Return the best sample, carried onto the agents with its feedback on; and the next, if that one fails."""
+        if any(goal.required and isinstance(goal, Reach) for goal in self._goals):
+            return []  # No sample hits a target to the tolerance.
         attempts = []
-        with suppress(SolverError):
-            if planned:
-                attempts.append(checker.replay(self._problem.admissible(given, task.previous, task.dt), task.dt))
-            attempts.append(checker.carry(Feedback(swarm, schedule, 0.0, (1 + inert) * task.dt, task.dt)))
-            if inert:
-                inputs = following(self._newton, task, attempts[-1].inputs, positions(times))
-                attempts.append(checker.replay(inputs, task.dt))
-        return attempts, [(best.inputs, task.dt) for best in sorted(attempts, key=Attempt.rank)[:1]]
+        for sample in samples:
+            feedback = Feedback.of(self._swarm, sample.knots, sample.options, len(sample.inputs), sample.dt)
+            with suppress(SolverError):
+                attempts.append(self._checker.carry(feedback))
+                if attempts[-1].failure is None:
+                    break
+        return attempts
 
-    def _polished(self, starts: list[tuple[Array, float]], rival: Attempt | None) -> Attempt:
-        checker = self._checker
-        polish = Polish(checker, self._newton)
-        tried = [self._descended(polish, checker.task, starts)]
-        options = []
-        cost = min(abs(tried[0].solution.cost), self._typical) + 0.1 * checker.time_cost
-        for stiffness in _STIFFNESSES if self._swarm.team.count > 1 and rival is None else ():
-            if (last := tried[-1]).attempt.error <= _FAR_OFF * checker.tolerance:
-                options.append(polish.run(last, rival))
-                if options[-1].failure is None or checker.predicted_shortfall(last.solution):
-                    return options[-1]
-                tried.pop()
-            tried.append(self._descended(polish, in_formation(self._problem, checker.task, stiffness * cost), starts))
-        first = min(tried, key=lambda each: (checker.predicted_shortfall(each.solution) > 0, each.attempt.error))
-        if (
-            rival is not None
-            and first.attempt.rank() > rival.rank()
-            and first.attempt.error > _FAR_OFF * checker.tolerance
-        ):
-            return first.attempt
-        return min([*options, polish.run(first, rival)], key=self._rank)
+    def _polish_may_pay(self, attempts: list[Attempt], schedule: Schedule) -> bool:
+        """Return whether to polish. To gather a crowd, that can do more harm than good."""
+        if not self._pens or not attempts:
+            return True
+        if all(attempt.failure is not None for attempt in attempts):
+            # A descent finds no way that the search has missed, but it mends a constraint that is nearly kept.
+            return schedule is EXHAUSTIVE or any(not self._pens[0][0].shortfall(self._swarm, a.run) for a in attempts)
+        # If gathering is all that is asked, it would trade the feedback and the berth from walls for a little time.
+        return len(self._pens) < len(self._goals) or bool(self._checker.time_cost)
 
-    def _descended(self, polish: Polish, task: Task, starts: list[tuple[Array, float]]) -> Iterate:
-        """Return the best of the descents on `task` from `starts`, replayed."""
-        checker = self._checker
-        solver = self._newton if self._executor is None else self._problem
-        arguments = [(solver, task, inputs, dt, checker.time_cost) for inputs, dt in starts]
-        found = [solution for solution in run_tasks(descend, arguments, self._executor, "Polishing") if solution]
-        if not found:
-            raise SolverError("The model diverged from every start.")
-        best = min(found, key=lambda s: (checker.predicted_shortfall(s), s.cost + checker.time_cost * s.dt / task.dt))
-        it = polish.check(task, best)
-        return it
+    def _polished(self, starts: list[tuple[Array, float]], attempts: list[Attempt]) -> list[Attempt]:
+        rival = min((attempt for attempt in attempts if attempt.failure is None), key=self._checker.rank, default=None)
+        try:
+            return [self._polish.run(starts, rival)._replace(contested=rival is not None)]
+        except SolverError:
+            return []
 
-    def _confirmed(self, attempt: Attempt) -> Outcome:
-        checker = self._checker
-        if self._swarm.noise is not None:
-            return self._under_noise(attempt)
-        if attempt.feedback is None or attempt.failure is not None:
-            return Outcome(attempt)
-        again = checker.compare(checker.replay(attempt.inputs, attempt.dt, fine=True), attempt.actual)
-        if checker.is_good(again):
-            return Outcome(again._replace(feedback=attempt.feedback))
-        return Outcome(attempt, needs_feedback=True)
+    def _meets_goals(self, local: Solution | None) -> bool:
+        """Return whether `local` is feasible on the model, and ends at every reference."""
+        if local is None or not all(isinstance(goal, Track | Reach) for goal in self._goals):
+            return False
+        return not self._checker.predicted_shortfall(local) and max(self._checker.predicted_misses(local)) <= _MET
 
-    def _under_noise(self, attempt: Attempt) -> Outcome:
-        checker = self._checker
-        replays = [attempt]
-        needs_feedback = False
-        for draw in range(1, _DRAWS):
-            replays.append(checker.replay(attempt.inputs, attempt.dt, draw))
-            if attempt.feedback is not None and replays[-1].rank() > (0, attempt.total + abs(attempt.total)):
-                needs_feedback = True
-                replays = [attempt, *(checker.carry(attempt.feedback, draw) for draw in range(1, _DRAWS))]
-                break
-        ends = tuple(
-            np.array([goal.trace(self._swarm, each.run).values[..., -1] for each in replays])
-            for goal in checker.objective.goals
-        )
-        spread = Spread(
-            np.array([each.cost for each in replays]), ends, np.array([not each.failure for each in replays])
-        )
-        return Outcome(attempt, needs_feedback, spread)
+    def _is_satisfactory(self, outcome: Outcome, schedule: Schedule) -> bool:
+        """Return whether a longer search than `schedule` is unlikely to be worth its time."""
+        attempt = outcome.attempt
+        if schedule is GLANCE:
+            return self._checker.is_good(attempt)
+        if attempt.failure is not None:
+            return False
+        # A goal at rest that is left far off may lie beyond something that only the longer search gets round.
+        at_rest = all(reference.constant for reference in self._checker.objective.references)
+        far_off = at_rest and any(goal.missed(self._swarm, attempt.run) for goal in self._goals)
+        return schedule is not USUAL or not (far_off or outcome.lapses)

@@ -18,12 +18,14 @@ from momentctl.models.model import MomentModel, as_model
 from momentctl.problem.avoidance import obstacle_shifts, obstacles
 from momentctl.problem.constraints import Constraint
 from momentctl.problem.diagnosis import explain_misses
+from momentctl.problem.gathering import Gather
 from momentctl.problem.goals import Reach, last_step
 from momentctl.problem.objective import Objective, as_list, trace_goals
 from momentctl.problem.signals import LeaderPositions
 from momentctl.solvers.transcription import Task, Transcription
 from momentctl.trajectory.checking import Checker
-from momentctl.trajectory.planner import Outcome, Planner
+from momentctl.trajectory.confirmation import Outcome
+from momentctl.trajectory.planner import Planner
 from momentctl.trajectory.replay import Player, replay_population
 from momentctl.trajectory.result import Plan
 
@@ -117,7 +119,8 @@ def plan(
     if (failure := outcome.attempt.failure) is not None:
         failure.best = result
         raise failure
-    if not result.agreed:
+    # A plan that has beaten a feasible one on the agents rests on that, whatever the model predicted.
+    if not result.agreed and not outcome.attempt.contested:
         warn_accuracy(
             f"The plan keeps its constraints in the replay, but its prediction is off by {result.error:.2g} and "
             f"the tolerance is {tolerance:g}. Use a finer model or more steps."
@@ -179,7 +182,8 @@ def _report(checker: Checker, outcome: Outcome, checked_on: str) -> Plan:
         traces=trace_goals(goals, conditions.swarm, attempt.run),
         obstacles=obstacles(conditions.constraints),
         shifts=obstacle_shifts(conditions.constraints, attempt.run.time),
-        targets=tuple(region for goal in goals for region in goal.regions),
+        targets=tuple(goal.region for goal in goals if isinstance(goal, Gather)),
+        shares=tuple(goal.share for goal in goals if isinstance(goal, Gather)),
         errors=attempt.errors,
         error=attempt.error,
         tolerance=checker.tolerance,

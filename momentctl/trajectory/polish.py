@@ -1,140 +1,112 @@
-"""Solve, replay, and correct the model by the difference, until the plan and its replay agree.
+"""Descend on the model from several starts, to a local optimum that the agents confirm."""
 
-An optimiser finds and uses the model's errors. Each round therefore adds what the replay did differently to the
-predicted outputs, widens the margins that the replay broke, and raises a proximal term. That term keeps the inputs
-near the last ones, where the correction is valid.
-"""
+from concurrent.futures import Executor
+from copy import copy
+from functools import cached_property
 
-from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
-
+from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
-from momentctl.solvers.collocation import Collocation
+from momentctl.core.tasks import run_tasks
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.transcription import Solution, Task
 from momentctl.trajectory.checking import Attempt, Checker
-from momentctl.trajectory.starts import on_grid
+from momentctl.trajectory.correction import Corrector, Iterate
+from momentctl.trajectory.starts import descend, in_formation, on_grid, straight_line
 
-# The most corrections, and the factor by which each raises the proximal weight.
-_ROUNDS = 8
-_PROXIMAL_GROWTH = 3.0
-# The proximal weight of a second optimisation, after the first has rested on the model's error.
-_CAUTIOUS = 30.0
-# A model that its replay confirms this closely has no error to exploit, and needs no proximal term.
-_EXACT = 1e-4
-# An optimum may be this many times as far from its replay as its start was.
-_ERROR_GROWTH = 3
-# The most iterations, and the gain at which they stop: to an optimum, and in one correction.
-_OPTIMUM = (200, 1e-5)
-_CORRECTION = (40, 1e-4)
-_IPOPT_ITERATIONS = 80
-# A least-time plan has no input to spare, so its correction may need this much more time.
-_STRETCHES = np.array([1, 1.005, 1.02, 1.05, 1.15])
+Start = tuple[Array, float]
+"""Inputs `(N, inputs)`, and how long each is held."""
 
-
-class Iterate(NamedTuple):
-    """A `solution` of `task` on the model, and its replay."""
-
-    task: Task
-    solution: Solution
-    attempt: Attempt
+# A solution whose replay is within this many tolerances of its prediction can be mended by corrections.
+_CREDIBLE = 10
+# The weights of straying from the first formation, relative to the cost.
+_STIFFNESSES = (1, 30)
+# A replay's time grows with the square of the agents. If there are over twice this many, the polish rehearses on this
+# many, and only its result is replayed on all.
+_REHEARSAL_AGENTS = 150
 
 
 class Polish:
-    """Turns a first solution into a local optimum that `checker` confirms on the agents."""
+    """The local part of planning, for the task of `checker`.
 
-    def __init__(self, checker: Checker, newton: GaussNewton) -> None:
+    Args:
+        typical: A typical cost of the task.
+        executor: Runs the first descents in parallel.
+    """
+
+    def __init__(self, checker: Checker, typical: float, executor: Executor | None) -> None:
         self._checker = checker
-        self._newton = newton
         self._problem = checker.problem
+        self._typical = typical
+        self._executor = executor
 
-    def check(self, task: Task, solution: Solution, rounds: int = 0) -> Iterate:
-        """Replay `solution`."""
-        attempt = self._checker.replay(solution.inputs, solution.dt)._replace(rounds=rounds)
-        return Iterate(task, solution, self._checker.compare(attempt, solution.observed))
+    @cached_property
+    def newton(self) -> GaussNewton:
+        """The solver. It compiles the model, so it is built only if it is needed."""
+        return GaussNewton(self._problem)
 
-    def run(self, first: Iterate, rival: Attempt | None = None) -> Attempt:
-        """Return the best that `first` leads to. It gives up on whatever falls behind a feasible `rival`."""
+    def from_rest(self) -> Solution | None:
+        """Return where a descent from the straight line ends, or `None` if the model diverges."""
+        task = self._checker.task
+        line = straight_line(self.newton, task)
+        return None if line is None else descend(self.newton, task, line, task.dt, 0.0)
+
+    def run(self, starts: list[Start], rival: Attempt | None) -> Attempt:
+        """Return the best that `starts` lead to. `rival` is a feasible attempt to beat, if there is one."""
         checker = self._checker
+        corrector = Corrector(checker, self.newton)
+        # Fewer agents would have other noise, and the correction would be for that.
+        if len(checker.player.agents) <= 2 * _REHEARSAL_AGENTS or checker.player.swarm.noise is not None:
+            return self._improve(corrector, starts, rival).attempt
+        rehearsal = copy(checker)
+        rehearsal.player = checker.player.thinned(_REHEARSAL_AGENTS)
+        stand_in = None if rival is None else rehearsal.replay(rival.inputs, rival.dt)
+        task, solution, attempt = self._improve(Corrector(rehearsal, self.newton), starts, stand_in)
+        best = corrector.correct(corrector.check(task, solution, attempt.rounds), rival).attempt
+        return best._replace(optimal=attempt.optimal and checker.is_good(best))
+
+    def _improve(self, corrector: Corrector, starts: list[Start], rival: Attempt | None) -> Iterate:
+        checker = corrector.checker
+        first = self._descend(corrector, checker.task, starts)
+        if rival is None:
+            return self._in_formation_if_needed(corrector, first)
+        if self._is_credible(first):
+            return corrector.refine(first, rival)
+        # The model is wrong about its own optimum, so it is trusted only near what is known to work.
+        if checker.rank(first.attempt) > checker.rank(rival):
+            known = self.newton.evaluate(on_grid(self._problem, checker.task, rival.dt), rival.inputs)
+            first = Iterate(checker.task, known, checker.compare(rival._replace(feedback=None), known.observed))
+        return corrector.correct(first, rival)
+
+    def _in_formation_if_needed(self, corrector: Corrector, first: Iterate) -> Iterate:
+        """Refine `first`, or if its replay discredits it, a solution that keeps the leaders nearer their formation.
+
+        Leaders that plough through the crowd do what a small model predicts worst.
+        """
+        checker = corrector.checker
+        tried = [first]
         options = []
-        if (optimum := self._optimize(first, rival)) is not None:
-            options.append(self._correct(optimum, rival))
-            if checker.is_good(options[0]):
-                return options[0]._replace(optimal=True)
-        options.append(self._correct(first, rival))
-        return min(options, key=lambda option: (option.shortfall, option.error))
+        cost = min(abs(first.solution.cost), self._typical) + 0.1 * checker.time_cost
+        for stiffness in _STIFFNESSES if self._problem.model.swarm.team.count > 1 else ():
+            if self._is_credible(last := tried[-1]):
+                options.append(corrector.refine(last, None))
+                if options[-1].attempt.failure is None or checker.predicted_shortfall(last.solution):
+                    return options[-1]
+                tried.pop()
+            task = in_formation(self._problem, checker.task, stiffness * cost)
+            tried.append(self._descend(corrector, task, [(first.solution.inputs, first.solution.dt)]))
+        best = min(tried, key=lambda each: (checker.predicted_shortfall(each.solution) > 0, each.attempt.error))
+        return min([*options, corrector.refine(best, None)], key=lambda each: checker.rank(each.attempt))
 
-    def _optimize(self, first: Iterate, rival: Attempt | None) -> Iterate | None:
-        """Return the optimum near `first`, or one nearer if the replay shows that it rests on the model's error."""
+    def _is_credible(self, iterate: Iterate) -> bool:
+        return iterate.attempt.error <= _CREDIBLE * self._checker.tolerance
+
+    def _descend(self, corrector: Corrector, task: Task, starts: list[Start]) -> Iterate:
+        """Return the best of the descents on `task` from `starts`, replayed."""
         checker = self._checker
-        infeasible = checker.predicted_shortfall(first.solution) > 0
-        allowed = _ERROR_GROWTH * max(first.attempt.error, checker.tolerance)
-        for proximal in (float(first.attempt.error > _EXACT), _CAUTIOUS)[: 1 if infeasible else 2]:
-            task = self._corrected(first, proximal)
-            with suppress(SolverError):
-                optimum = self.check(task, self._converged(task, first, patient=rival is None), rounds=1)
-                if infeasible or optimum.attempt.error <= allowed:
-                    return optimum
-        return None
-
-    def _converged(self, task: Task, first: Iterate, patient: bool) -> Solution:
-        """Return a local optimum, or raise. IPOPT is slower than Gauss–Newton, but it can vary the duration."""
-        time_cost = self._checker.time_cost
-        guess = first.solution._replace(observed=first.attempt.actual)
-        if not time_cost:
-            guess = self._newton.converge(task, guess.inputs, *_OPTIMUM)
-            if guess.converged:
-                return guess
-            if not patient:
-                raise SolverError("Gauss–Newton did not converge.")
-        solver = Collocation(self._problem, pieces=2 // self._problem.checks, iterations=_IPOPT_ITERATIONS)
-        data = self._problem.conditions.data(task.nodes(guess.dt))
-        return solver.solve(replace(task, data=data), guess, time_cost)
-
-    def _correct(self, last: Iterate, rival: Attempt | None) -> Attempt:
-        """Return `last` after as many Gauss–Newton corrections as it needs to agree with its replay."""
-        checker = self._checker
-        best = last.attempt
-        failures = 0
-        for round_ in range(_ROUNDS):
-            # Failing once may be the fault of a correction that the next replay mends.
-            if checker.is_good(best) or failures > 1:
-                break
-            task = self._corrected(last, _PROXIMAL_GROWTH**round_)
-            try:
-                for dt in np.unique(np.minimum(last.solution.dt * _STRETCHES, task.dt)).tolist():
-                    solution = self._newton.converge(
-                        on_grid(self._problem, task, dt), last.solution.inputs, *_CORRECTION
-                    )
-                    if not (failed := checker.predicted_shortfall(solution, nearly=False) > 0):
-                        break
-                last = self.check(task, solution, last.attempt.rounds + 1)
-            except SolverError:
-                break
-            beaten = rival is not None and last.attempt.total >= rival.total
-            failures = failures + 1 if failed or beaten else 0
-            best = min(best, last.attempt, key=lambda attempt: (attempt.shortfall, attempt.error))
-        return best
-
-    def _corrected(self, last: Iterate, proximal: float) -> Task:
-        """Return the last task, corrected by its replay. Doubling the inputs costs `proximal` times its cost."""
-        task, solution, attempt = last
-        problem = self._problem
-        margins = task.margins
-        if attempt.error <= 2 * self._checker.tolerance:
-            # The prediction is right at the nodes, so what is still broken was broken between them.
-            margins = margins + np.maximum(-attempt.rows.min(axis=0), 0) * (problem.conditions.soft == 0)
-        # The effort sets the scale, since the cost of a goal that is nearly met says little about the inputs.
-        effort = float(np.sum(task.effort * solution.inputs**2))
-        size = task.magnitude(solution.cost, solution.observed[problem.checks :: problem.checks, problem.tracked])
-        cost = max(effort, 0.1 * min(size, 100 * effort or np.inf)) + 0.03 * self._checker.time_cost
-        return replace(
-            task,
-            offsets=task.offsets + attempt.actual - solution.observed,
-            margins=margins,
-            pull=proximal * cost / (np.sum(solution.inputs**2) or 1.0),
-            anchor=solution.inputs,
-        )
+        solver = self.newton if self._executor is None else self._problem
+        arguments = [(solver, task, inputs, dt, checker.time_cost) for inputs, dt in starts]
+        found = [solution for solution in run_tasks(descend, arguments, self._executor, "Polishing") if solution]
+        if not found:
+            raise SolverError("The model diverged from every start.")
+        best = min(found, key=lambda s: (checker.predicted_shortfall(s), s.cost + checker.time_cost * s.dt / task.dt))
+        return corrector.check(task, best)

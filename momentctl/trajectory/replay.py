@@ -36,7 +36,7 @@ def replay_population(model: MomentModel, agents: ArrayLike | None, moments: Arr
         if len(points) > _MOST_AGENTS:
             points = np.random.default_rng(seed).choice(points, _MOST_AGENTS, replace=False)
         return swarm.states.wrap(points)
-    finder = NodeFinder(model.kernels, max(_NODES, 2 * model.kernels.size))
+    finder = NodeFinder(model.kernels, max(_NODES, 2 * model.kernels.size), swarm)
     points, weights, _ = finder.from_moments(model.kernels.to_orthonormal(moments), project=False)
     copies = points[np.searchsorted(np.cumsum(weights), (np.arange(_STAND_INS) + 0.5) / _STAND_INS)]
     # Rounding the weights to whole copies has moved the mean.
@@ -50,6 +50,15 @@ class Player(NamedTuple):
     agents: Array
     leaders: Array
     seed: int
+
+    def thinned(self, count: int) -> "Player":
+        """Return a player of `count` of the agents, moved a little to keep the centroid and the covariance."""
+        d = self.swarm.domain.dimension
+        agents = np.random.default_rng(self.seed).choice(self.agents, count, replace=False)
+        offsets = agents[:, :d] - agents[:, :d].mean(axis=0)
+        have, want = (_root(np.atleast_2d(np.cov(each[:, :d].T, bias=True))) for each in (agents, self.agents))
+        agents[:, :d] = self.agents[:, :d].mean(axis=0) + offsets @ np.linalg.pinv(have) @ want
+        return self._replace(agents=self.swarm.expelled(agents))
 
     def start(self) -> AgentResponse:
         """Return the run that has only the time 0."""
@@ -77,3 +86,8 @@ class Player(NamedTuple):
 
     def _response(self, time: Array, agents: list[Array], leaders: list[Array], inputs: Array) -> AgentResponse:
         return AgentResponse.of(self.swarm, time, np.concatenate(agents, 2), np.concatenate(leaders, 2), inputs)
+
+
+def _root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

@@ -17,13 +17,15 @@ from momentctl.kernels.outputs import Centroid, Covariance, Output, Share
 from momentctl.plotting.animation import Animation, animate
 from momentctl.plotting.movie import Movie
 from momentctl.plotting.overview import Trace, plot_overview
-from momentctl.problem.goals import Track
+from momentctl.problem.gathering import Gather
+from momentctl.problem.goals import Goal, Track
 from momentctl.problem.signals import LeaderPositions, signal_scale
 from momentctl.solvers.search.equations import leader_rate
 from momentctl.storage.container import Record, Since, listed, text_array, write_archive
 from momentctl.storage.histories import history_tree, read_aims, read_response
 from momentctl.storage.outputs import output_tree, read_output
 from momentctl.storage.record import ANY_COUNT
+from momentctl.storage.regions import read_region, region_tree
 from momentctl.storage.swarms import read_swarm, swarm_tree
 from momentctl.tables import write_tracks
 from momentctl.tables.signals import Signals, result_signals
@@ -49,7 +51,7 @@ class Plan:
         outputs: The outputs of the goals.
         traces: For each goal, its `name`, its output in the replay (`values`) and its `reference`.
         obstacles, shifts: The regions that were to be avoided, and how far each has moved, `(d, T)`.
-        targets: The regions that the agents were to be gathered in.
+        targets, shares: The regions that the agents were to be gathered in, and the share for each.
         errors: For each output, the largest distance between the prediction that the plan rests on and the replay.
         error: The largest of these, each relative to its output's scale; at most `tolerance` if `agreed`.
         refinements: How often the plan was corrected by its replay and solved again.
@@ -76,6 +78,7 @@ class Plan:
     optimal: bool
     shifts: tuple[Array, ...] = ()
     targets: tuple[Region, ...] = ()
+    shares: tuple[float, ...] = ()
     feedback: Feedback | None = None
     needs_feedback: bool = False
     spread: Spread | None = None
@@ -143,10 +146,10 @@ class Plan:
         """Return `output` of the replay, with time as the last axis."""
         return self.replay.measure(output)
 
-    def goals(self, leaders: float | None = None) -> list[Track]:
-        """Return the goals by which `MPC` follows this plan: its outputs, and with weight `leaders` its path.
+    def goals(self, leaders: float | None = None) -> list[Goal]:
+        """Return the goals by which `MPC` follows this plan: its `Gather`s, its outputs, and its path.
 
-        A centroid has the weight 10. So by default has the path if there is no output, and otherwise 0.1.
+        A centroid has the weight 10. The path has the weight `leaders`: by default 0.1, or 10 if there is no output.
         """
         outputs = list(self.outputs)
         if self.targets:
@@ -155,7 +158,7 @@ class Plan:
         if leaders is None:
             leaders = _PATH_WEIGHT if outputs else _OUTPUT_WEIGHT
         length = signal_scale(Centroid(), self.swarm, np.zeros(1))
-        goals = []
+        goals: list[Goal] = [Gather(region, share) for region, share in zip(self.targets, self.shares, strict=True)]
         for output in outputs:
             scale = signal_scale(output, self.swarm, np.median(self.measure(output), axis=-1))
             goals.append(Track(output, self, _OUTPUT_WEIGHT * (length / scale) ** 2))
@@ -179,6 +182,9 @@ class Plan:
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its swarm and its replay, to the .npz file `path`, for `load` to open."""
+        moving = any(shift.any() for shift in self.shifts)
+        pairs = zip(self.targets, self.shares, strict=True)
+        targets = [{"region": region_tree(region), "share": share} for region, share in pairs]
         own = {
             "swarm": swarm_tree(self.swarm),
             "checked_on": self.checked_on,
@@ -187,6 +193,8 @@ class Plan:
             **{name: float(getattr(self, name)) for name in ("error", "tolerance", "cost")},
             "refinements": self.refinements,
             "optimal": int(self.optimal),
+            "shifts": Since(2, listed([{"values": shift} for shift in self.shifts]) if moving else None),
+            "targets": listed(targets) if targets else None,
             "feedback": None if self.feedback is None else self.feedback.record(),
             # A reader that overlooked this entry would take the inputs for safe to play open loop.
             "needs_feedback": Since(2, True if self.needs_feedback else None),
@@ -206,6 +214,10 @@ class Plan:
         errors = record["errors"].floats("values", None, finite=False)
         names = record["errors"].array("names", errors.shape, "U")
         aims = read_aims(record, swarm.domain, len(replay.time))
+        shifts = [np.zeros((region.dimension, len(replay.time))) for region in aims["obstacles"]]
+        if "shifts" in record:
+            shifts = [record["shifts"][str(k)].floats("values", *still.shape) for k, still in enumerate(shifts)]
+        targets = record.items("targets") if "targets" in record else []
         return cls(
             swarm=swarm,
             replay=replay,
@@ -217,6 +229,9 @@ class Plan:
             refinements=record.count("refinements", 0, ANY_COUNT),
             cost=record.number("cost"),
             optimal=bool(record.count("optimal", 0, 1)),
+            shifts=tuple(shifts),
+            targets=tuple(read_region(target["region"], swarm.states) for target in targets),
+            shares=tuple(target.number("share") for target in targets),
             feedback=Feedback.from_record(record["feedback"], swarm) if "feedback" in record else None,
             needs_feedback="needs_feedback" in record and record.flag("needs_feedback"),
             spread=Spread.from_record(record["spread"], aims["traces"]) if "spread" in record else None,
@@ -267,11 +282,16 @@ class Plan:
     def __repr__(self) -> str:
         verdict = "agrees" if self.agreed else "DOES NOT agree"
         lines = [f"replay on the {self.checked_on} {verdict} after {self.refinements} refinements"]
+        if self.feedback is not None:
+            lines[0] = f"found by sampling, and recorded under feedback on the {self.checked_on}"
         if self.needs_feedback:
             lines.append("holds only with feedback, and is replayed with it: follow it by MPC or by plan.feedback")
         if not self.optimal:
             lines.append("not confirmed as an optimum by the polish")
-        lines += [f"{name}: predicted to within {error:.2g}" for name, error in self.errors.items()]
+        lines += [
+            f"{name}: {'predicted' if self.feedback is None else 'repeated open loop'} to within {error:.2g}"
+            for name, error in self.errors.items()
+        ]
         for name, values, reference in self.traces:
             if values[..., -1].size == 1:
                 lines.append(f"{name}: ends at {values.flat[-1]:.4g}, and its reference at {reference.flat[-1]:.4g}")

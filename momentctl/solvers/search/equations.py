@@ -9,7 +9,7 @@ from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.solvers.search.lanes import ArrayFunction
-from momentctl.solvers.search.steering import steering_law
+from momentctl.solvers.search.steering import channel_count, steering_law
 
 # The laws are probed at this many points, for their symmetry and for the precision that they need.
 _PROBES = 200
@@ -22,6 +22,7 @@ class Equations(Immutable):
 
     Attributes:
         graphs: By the names under which `rollouts.c` calls them.
+        channels: The length of a manoeuvre's knot.
         reciprocal: Whether the interaction has g(x, y) = −g(y, x).
         dtype: The precision of the roll-outs.
     """
@@ -34,22 +35,42 @@ class Equations(Immutable):
             "own_rate": swarm.own_rate,
             "pair_rate": swarm.pair_rate,
             "leader_rate": leader_rate(swarm),
-            "confine": swarm.confine,
+            "confine": _confinement(swarm),
             "steer": steering_law(swarm),
             "features": features,
             "combine": combine,
             "rows": conditions.graph,
         }
         self.graphs = {name: graph for name, graph in graphs.items() if graph is not None}
+        self.channels = channel_count(swarm)
         self.reciprocal = _is_reciprocal(swarm)
         self.dtype = np.float32 if _single_suffices(swarm) else np.float64
+
+    def is_affine(self) -> bool:
+        """Return whether the laws, the outputs and the rows are all affine, which makes every task convex."""
+        # How many leading arguments of each graph vary. The others are the context, a length or data.
+        varying = {
+            "own_rate": 3,
+            "pair_rate": 3,
+            "leader_rate": 2,
+            "confine": 2,
+            "features": 1,
+            "combine": 2,
+            "rows": 3,
+        }
+        for name in varying.keys() & self.graphs.keys():
+            symbols = self.graphs[name].symbols()
+            if not ca.is_linear(self.graphs[name].function(*symbols), ca.vertcat(*symbols[: varying[name]])):
+                return False
+        return True
 
     def operations(self, points: int, substeps: int) -> int:
         """Return roughly how many arithmetic operations one interval takes for one sample."""
         size = {name: len(graph.steps) for name, graph in self.graphs.items()}
         pairs = points * (points - 1) // 2 if self.reciprocal else points**2
-        rates = points * (size["own_rate"] + size["confine"]) + pairs * size.get("pair_rate", 0) + size["leader_rate"]
-        return 2 * substeps * rates + points * size["features"] + size["steer"] + size["combine"] + 2 * size["rows"]
+        rates = points * size["own_rate"] + pairs * size.get("pair_rate", 0) + size["leader_rate"]
+        motion = substeps * (2 * rates + points * size["confine"])
+        return motion + points * size["features"] + size["steer"] + size["combine"] + 2 * size["rows"]
 
 
 def leader_rate(swarm: Swarm) -> Graph:
@@ -60,6 +81,20 @@ def leader_rate(swarm: Swarm) -> Graph:
     context = ca.SX.sym("context", swarm.externals.context_size)
     rate = team.rate(states, inputs[: team.input_size, 0], inputs[team.input_size :, 0], context)
     return Graph.of([states, inputs, context], rate)
+
+
+def _confinement(swarm: Swarm) -> Graph:
+    """Return (a point's state, its state after a free step) → its state after that step along the walls."""
+    if swarm.velocity is None or not swarm.geometry:
+        return swarm.confine
+    d = swarm.domain.dimension
+    start, end = swarm.confine.symbols()
+    kept = swarm.confine.function(start, end)
+    # Contact is inelastic: the wall takes the part of the velocity that opposes its push.
+    push = kept[:d] - end[:d]
+    normal = push / ca.sqrt(ca.sumsqr(push) + (_RESOLUTION * swarm.domain.half_widths.min()) ** 2)
+    kept[d : 2 * d] -= normal * ca.fmin(ca.dot(normal, end[d : 2 * d]), 0)
+    return Graph.of([start, end], kept)
 
 
 def _observation(swarm: Swarm, conditions: ConstraintSet) -> tuple[Graph, Graph]:

@@ -5,10 +5,10 @@ import numpy as np
 from momentctl.core.checks import Array
 
 # The share of each generation that the next is fitted to.
-ELITE_SHARE = 0.2
+_ELITE_SHARE = 0.2
 # How fast an island's shape follows its elites, relative to the cautious rate that is best in the long run. A search
 # has only tens of generations.
-HASTE = 4.0
+_HASTE = 6.0
 
 
 class Evolution:
@@ -30,14 +30,14 @@ class Evolution:
         self.samples = samples
         self._rng = rng
         self._paths = np.zeros(means.shape)
-        elites = max(2, round(ELITE_SHARE * samples))
+        elites = max(2, round(_ELITE_SHARE * samples))
         weights = np.log(elites + 0.5) - np.log(np.arange(1, elites + 1))
         self._weights = (weights / weights.sum()).astype(np.float32)
         effective = 1 / float(self._weights @ self._weights)
         n = means.shape[1]
         self._path_rate = (effective + 2) / (n + effective + 5)
         self._path_gain = np.sqrt(effective * self._path_rate * (2 - self._path_rate))
-        self._shape_rate = min(0.5, HASTE * 2 * effective / ((n + 2) ** 2 + effective))
+        self._shape_rate = min(0.5, _HASTE * 2 * effective / ((n + 2) ** 2 + effective))
 
     def ask(self) -> Array:
         """Return a generation, `(islands, samples, n)`."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from momentctl.core.checks import Array
 from momentctl.solvers.search.setting import Cloud
-from momentctl.solvers.search.steering import FOLLOW, LOOKAHEAD, PACE, VIA, channel_count
+from momentctl.solvers.search.steering import FOLLOW, LOOKAHEAD, OPTIONS, PACE, channel_count
 from momentctl.solvers.transcription import Task, Transcription
 
 # A leader's range ends where its effect has fallen to this share of the strongest.
@@ -20,14 +20,14 @@ _CORRELATION = 0.2
 _LOOKAHEAD_SPREAD = 0.5
 _PACE_SPREAD = 0.3
 # The last two genes.
-_OPTIONS = 2
+_LAST_GENES = 2
 
 
 class Prior:
     """Translates between the genes that evolve and manoeuvres, and draws islands to start from.
 
     Genes are a manoeuvre's knots, then the logarithms of its lookahead and of its pace. Whether it follows the
-    centroid, and its via point, belong to its island.
+    centroid belongs to its island.
     """
 
     def __init__(self, problem: Transcription, task: Task, cloud: Cloud, knots: int, free_time: bool = False) -> None:
@@ -37,7 +37,8 @@ class Prior:
         d = team.dimension
         self.knots = knots
         self.knot_entries = knots * channel_count(swarm)
-        self.size = self.knot_entries + _OPTIONS
+        self.size = self.knot_entries + _LAST_GENES
+        self.half_width = float(swarm.domain.half_widths.min())
         self._swarm = swarm
         self._free_time = free_time
         self._duration = task.dt * problem.steps
@@ -61,7 +62,6 @@ class Prior:
         """
         team = self._swarm.team
         positions = self._states[:, : team.dimension]
-        half_width = self._swarm.domain.half_widths.min()
         kinds = [(1, 0 * positions), (0, positions), (1, 0 * positions), (1, positions - self._centroid)]
         if not self._movable:
             kinds = [(0, positions)]
@@ -70,7 +70,7 @@ class Prior:
         follows = []
         for k in range(count):
             follow, waypoints = kinds[k % len(kinds)]
-            length = (self._range if follow else half_width / 2) * 2 ** rng.uniform(-1, 0.5)
+            length = (self._range if follow else self.half_width / 2) * 2 ** rng.uniform(-1, 0.5)
             knot = np.append(waypoints, self._common)
             means.append(np.append(np.tile(knot, self.knots), [np.log(self._lookahead), -0.5 * self._free_time]))
             roots.append(self.root(length, together=rng.uniform(0.3, 0.9)))
@@ -90,21 +90,22 @@ class Prior:
         waypoints = (length or self._range) * np.kron(between, np.eye(team.dimension))
         in_knot = np.diag(np.append(np.zeros(len(waypoints)), self._common_spread))
         in_knot[: len(waypoints), : len(waypoints)] = waypoints
-        root = np.diag(np.append(np.zeros(self.size - _OPTIONS), [_LOOKAHEAD_SPREAD, _PACE_SPREAD * self._free_time]))
-        root[:-_OPTIONS, :-_OPTIONS] = np.kron(np.linalg.cholesky(in_time), in_knot).T
+        root = np.diag(
+            np.append(np.zeros(self.size - _LAST_GENES), [_LOOKAHEAD_SPREAD, _PACE_SPREAD * self._free_time])
+        )
+        root[:-_LAST_GENES, :-_LAST_GENES] = np.kron(np.linalg.cholesky(in_time), in_knot).T
         return root
 
-    def manoeuvres(self, genes: Array, follow: Array, via: Array | float = 0.0) -> Array:
-        """Return the manoeuvres of `genes` `(islands, S, size)`, with each island's `follow` and `via`."""
-        split = self.size - _OPTIONS
-        manoeuvres = np.empty((*genes.shape[:2], split + VIA + len(self._centroid)))
+    def manoeuvres(self, genes: Array, follow: Array) -> Array:
+        """Return the manoeuvres of `genes` `(islands, S, size)`, with each island's `follow`."""
+        split = self.size - _LAST_GENES
+        manoeuvres = np.empty((*genes.shape[:2], split + OPTIONS))
         manoeuvres[..., :split] = genes[..., :split]
         options = manoeuvres[..., split:]
         options[..., FOLLOW] = follow[:, None]
         options[..., PACE] = np.exp(np.minimum(genes[..., -1], 0))
         lookahead = np.clip(np.exp(genes[..., -2]), self._least_lookahead, max(self._duration, self._least_lookahead))
         options[..., LOOKAHEAD] = lookahead * options[..., PACE]
-        options[..., VIA:] = np.broadcast_to(via, (len(genes), len(self._centroid)))[:, None]
         return manoeuvres.reshape(-1, manoeuvres.shape[-1])
 
     def _common_inputs(self, cloud: Cloud) -> tuple[Array, Array]:
@@ -127,15 +128,14 @@ class Prior:
         """Return the distance from the centroid within which the leaders act, at most half of the half width."""
         swarm = self._swarm
         d = swarm.team.dimension
-        half_width = swarm.domain.half_widths.min()
-        distances = half_width * np.append(np.geomspace(1e-3, 0.5, 40), 1)
+        distances = self.half_width * np.append(np.geomspace(1e-3, 0.5, 40), 1)
         directions = np.vstack([np.eye(d), -np.eye(d)])
         states = np.tile(self._states, (len(distances), len(directions), 1, 1))
         states[..., :d] = (self._centroid + distances[:, None, None] * directions)[:, :, None]
         rates = self._rates(cloud, states, self._common)
         # Against their mean over the directions, the rates show what the leaders' place changes.
         effects = np.nan_to_num(np.abs(rates - rates.mean(axis=1, keepdims=True)).mean(axis=(1, 3)) @ cloud.weights)
-        return float(min(distances[effects >= _FADED * effects.max()].max(), half_width / 2))
+        return float(min(distances[effects >= _FADED * effects.max()].max(), self.half_width / 2))
 
     def _rates(self, cloud: Cloud, leaders: Array, common: Array) -> Array:
         """Return the points' rates `(..., n, states)` for the states `leaders` `(..., count, states)`."""

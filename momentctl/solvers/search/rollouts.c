@@ -38,31 +38,28 @@ static __attribute__((noinline)) void rates(int count, const V *restrict weights
 #endif
 }
 
-/* Move the points from x to `moved`, but along the walls instead of through them. */
-static __attribute__((noinline)) void confine_all(int count, const V *x, V *moved) {
-  for (int a = 0; WALLED && a < count; a++) {
-    V kept[STATES];
-    confine(x + a * STATES, moved + a * STATES, kept);
-    for (int i = 0; i < STATES; i++) moved[a * STATES + i] = kept[i];
-  }
-}
-
-/* One step of Heun's method. `kick` is the noise of each point over it. */
-static __attribute__((noinline)) void advance(const Setting *s, V h, const REAL *kick, const V *weights, const V *u,
+/* One step of Heun's method. `kick` is the noise of each point over it. Returns how far the walls have pushed. */
+static __attribute__((noinline)) V advance(const Setting *s, V h, const REAL *kick, const V *weights, const V *u,
     V *context, V *x, V *y) {
   const int size = s->point_count * STATES;
   V dx[MOST_POINTS * STATES], ahead[MOST_POINTS * STATES], dx_ahead[MOST_POINTS * STATES];
   V dy[LEADER_STATES + 1], y_ahead[LEADER_STATES + 1], dy_ahead[LEADER_STATES + 1];
+  V contact = all(0);
   rates(s->point_count, weights, x, y, u, context, dx, dy);
   for (int i = 0; i < size; i++) ahead[i] = x[i] + h * dx[i] + (kick ? kick[i] : 0);
   for (int i = 0; i < LEADER_STATES; i++) y_ahead[i] = y[i] + h * dy[i];
-  confine_all(s->point_count, x, ahead);
   if (TIMED) context[CONTEXT - TIMED] += h;
   rates(s->point_count, weights, ahead, y_ahead, u, context, dx_ahead, dy_ahead);
   for (int i = 0; i < size; i++) ahead[i] = x[i] + h / 2 * (dx[i] + dx_ahead[i]) + (kick ? kick[i] : 0);
   for (int i = 0; i < LEADER_STATES; i++) y[i] += h / 2 * (dy[i] + dy_ahead[i]);
-  confine_all(s->point_count, x, ahead);
-  memcpy(x, ahead, size * sizeof(V));
+  for (int a = 0; a < size; a += STATES) {
+    V kept[STATES];
+    confine(x + a, ahead + a, kept);
+    for (int i = 0; i < STATES; i++) x[a + i] = kept[i];
+    for (int i = 0; WALLED && i < DIMENSION; i++)
+      contact += weights[a / STATES] * greater(kept[i] - ahead[a + i], ahead[a + i] - kept[i]);
+  }
+  return contact;
 }
 
 /* The observed vector w at a node, and the centroid. */
@@ -95,12 +92,13 @@ static V goal_cost(const Setting *s, int step, const V *w) {
   return cost;
 }
 
-static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict scores, V *restrict inputs) {
+static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict scores, V *restrict x,
+    V *restrict inputs) {
   const V *options = manoeuvre + s->knots * CHANNELS;
   const V dt = s->spans[0] * options[PACE], length = dt / (REAL)s->checks, h = length / (REAL)s->substeps;
-  V weights[MOST_POINTS], x[MOST_POINTS * STATES], y[LEADER_STATES + 1], context[CONTEXT + 1], centroid[DIMENSION];
+  V weights[MOST_POINTS], y[LEADER_STATES + 1], context[CONTEXT + 1], centroid[DIMENSION];
   V u[INPUTS], previous[INPUTS], before[OBSERVED + 1], after[OBSERVED + 1];
-  V cost = all(0), worst = all(0), broken = all(0), nearest = all(INFINITY);
+  V cost = all(0), worst = all(0), broken = all(0), contact = all(0);
   const REAL *kick = s->noisy ? s->kicks : 0;
   broadcast(s->weights, s->point_count, weights);
   broadcast(s->points, s->point_count * STATES, x);
@@ -110,7 +108,7 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict 
   observe(s, 0, weights, x, y, before, centroid);
   for (int step = 0; step < s->steps; step++) {
     const V *knot = manoeuvre + s->knot[step] * CHANNELS, elapsed = step ? dt : all(s->spans[1]);
-    V wanted[CHANNELS], miss = all(0);
+    V wanted[CHANNELS];
     for (int i = 0; i < CHANNELS; i++) wanted[i] = knot[i] + s->blend[step] * (knot[CHANNELS + i] - knot[i]);
     steer(wanted, options, centroid, y, previous, &elapsed, context, u);
     for (int i = 0; i < INPUTS; i++) {
@@ -120,7 +118,7 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict 
     for (int k = step * s->checks; k < (step + 1) * s->checks; k++) {
       V data[DATA + 1], values[ROWS + 1];
       for (int j = 0; j < s->substeps; j++) {
-        advance(s, h, kick, weights, u, context, x, y);
+        contact += advance(s, h, kick, weights, u, context, x, y);
         if (kick) kick += s->point_count * STATES;
       }
       observe(s, k + 1, weights, x, y, after, centroid);
@@ -135,20 +133,20 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict 
       memcpy(before, after, sizeof before);
     }
     cost += goal_cost(s, step, before);
-    for (int i = 0; i < DIMENSION; i++) miss += (centroid[i] - options[VIA + i]) * (centroid[i] - options[VIA + i]);
-    nearest = lesser(nearest, miss);
+    for (int i = 0; step == s->steps / 2 && i < DIMENSION; i++) scores[SCORES - DIMENSION + i] = centroid[i];
   }
   scores[0] = cost;
   scores[1] = worst + broken / (REAL)(s->steps * s->checks);
-  scores[2] = lanes_sqrt(nearest);
+  scores[2] = contact;
 }
 
 int lanes(void) { return LANES; }
 
-/* Roll out the samples from `first` to before `last`. Each has a row in `manoeuvres`, in `scores` and, unless that is
-   null, in `inputs`. `work` holds a manoeuvre and its inputs in vectors. */
-void roll_outs(const Setting *s, const REAL *manoeuvres, int first, int last, REAL *scores, REAL *inputs, V *work) {
-  const int size = s->knots * CHANNELS + VIA + DIMENSION, length = s->steps * INPUTS;
+/* Roll out the samples from `first` to before `last`. Each has a row in `manoeuvres`, in `scores`, in `ends` and,
+   unless that is null, in `inputs`. `work` holds a manoeuvre and its inputs in vectors. */
+void roll_outs(const Setting *s, const REAL *manoeuvres, int first, int last, REAL *scores, REAL *ends, REAL *inputs,
+    V *work) {
+  const int size = s->knots * CHANNELS + OPTIONS, length = s->steps * INPUTS, moving = s->point_count * STATES;
 #if defined(__SSE__)
   /* The tails of Gaussian laws fall below the normal range, where some processors are a hundred times slower. */
   const unsigned int mode = __builtin_ia32_stmxcsr(), flush_to_zero = 0x8040;
@@ -156,12 +154,13 @@ void roll_outs(const Setting *s, const REAL *manoeuvres, int first, int last, RE
 #endif
   for (long begin = first; begin < last; begin += LANES) {
     const int used = last - begin < LANES ? (int)(last - begin) : LANES;
-    V found[3];
+    V found[SCORES], x[MOST_POINTS * STATES];
     for (int lane = 0; lane < LANES; lane++)
       for (int i = 0; i < size; i++) work[i][lane] = manoeuvres[(begin + lane % used) * size + i];
-    roll_out(s, work, found, work + size);
+    roll_out(s, work, found, x, work + size);
     for (int lane = 0; lane < used; lane++) {
-      for (int i = 0; i < 3; i++) scores[(begin + lane) * 3 + i] = found[i][lane];
+      for (int i = 0; i < SCORES; i++) scores[(begin + lane) * SCORES + i] = found[i][lane];
+      for (int i = 0; i < moving; i++) ends[(begin + lane) * moving + i] = x[i][lane];
       for (int i = 0; inputs && i < length; i++) inputs[(begin + lane) * length + i] = work[size + i][lane];
     }
   }

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from momentctl.core.checks import Array
+from momentctl.core.errors import CompilerWarning, warn
 from momentctl.core.native import compile_library, will_compile
 from momentctl.solvers.search.equations import Equations
 from momentctl.solvers.search.lanes import ArrayFunction, c_source
 from momentctl.solvers.search.setting import Setting
-from momentctl.solvers.search.steering import PACE, VIA, channel_count
+from momentctl.solvers.search.steering import OPTIONS, PACE
 
 MOST_POINTS = 64
 """The compiled roll-out keeps its points on the stack."""
@@ -27,6 +28,8 @@ _MOST_COMPILED_OPERATIONS = 30_000
 _OPERATIONS_PER_CORE = 5e6
 # The widest vector, in bytes.
 _ALIGNMENT = 64
+# The leading fields of `Scores`, which are one number for each sample.
+_SCORES = 3
 
 
 class Scores(NamedTuple):
@@ -35,13 +38,17 @@ class Scores(NamedTuple):
     Attributes:
         cost: `(S,)`; infinite if the roll-out diverged.
         violation: Of the hard rows, in scales: the worst, plus the mean over time of their sum. `(S,)`.
-        approach: The centroid's least distance from the manoeuvre's `VIA` point, `(S,)`.
+        contact: How far the walls have pushed the points, on average and summed over the axes, `(S,)`.
+        midway: The centroid after half the steps, `(S, d)`.
+        ends: The points at the end, `(S, n, states)`.
         inputs: `(S, N, inputs)`, if they were asked for, and else empty.
     """
 
     cost: Array
     violation: Array
-    approach: Array
+    contact: Array
+    midway: Array
+    ends: Array
     inputs: Array
 
 
@@ -55,8 +62,18 @@ class Rollouts(Protocol):
 
 def make_rollouts(equations: Equations) -> Rollouts:
     """Return the compiled roll-outs of `equations` if there is a compiler, and else those in NumPy."""
-    small = sum(len(graph.steps) for graph in equations.graphs.values()) <= _MOST_COMPILED_OPERATIONS
-    library = compile_library(_source(equations), "the search") if small and will_compile("the search") else None
+    library = None
+    size = sum(len(graph.steps) for graph in equations.graphs.values())
+    if will_compile("the search"):
+        if size <= _MOST_COMPILED_OPERATIONS:
+            library = compile_library(_source(equations), "the search")
+        else:
+            warn(
+                f"The search is not compiled, as it is too large, with {size:,} operations where the limit is "
+                f"{_MOST_COMPILED_OPERATIONS:,}. It runs more slowly. Use fewer leaders or constraints, or set "
+                "MOMENTCTL_COMPILE=0 to do without a compiler.",
+                CompilerWarning,
+            )
     return ArrayRollouts(equations) if library is None else CompiledRollouts(equations, library)
 
 
@@ -82,14 +99,15 @@ class CompiledRollouts:
         self._library = library
         self._lanes = library.lanes()
         pointer = ctypes.c_void_p
-        library.roll_outs.argtypes = (pointer, pointer, ctypes.c_int, ctypes.c_int, pointer, pointer, pointer)
+        library.roll_outs.argtypes = (pointer, pointer, ctypes.c_int, ctypes.c_int, *[pointer] * 4)
         library.roll_outs.restype = None
 
     def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores:
         equations = self._equations
         samples = np.ascontiguousarray(manoeuvres, equations.dtype)
         count = len(samples)
-        scores: Any = np.empty((count, 3), equations.dtype)
+        scores: Any = np.empty((count, _SCORES + equations.swarm.domain.dimension), equations.dtype)
+        ends: Any = np.empty((count, *setting.points.shape), equations.dtype)
         inputs: Any = np.empty((count * keep_inputs, setting.steps, len(setting.previous)), equations.dtype)
         shared = _Setting(*(value if isinstance(value, int) else value.ctypes.data for value in setting))
         vectors = samples.shape[1] + setting.steps * len(setting.previous)
@@ -98,21 +116,20 @@ class CompiledRollouts:
             work = np.empty((vectors + 1) * _ALIGNMENT, np.uint8)
             aligned = work.ctypes.data + -work.ctypes.data % _ALIGNMENT
             kept = inputs.ctypes.data if keep_inputs else None
-            self._library.roll_outs(
-                ctypes.addressof(shared), samples.ctypes.data, first, last, scores.ctypes.data, kept, aligned
-            )
+            results = scores.ctypes.data, ends.ctypes.data, kept
+            self._library.roll_outs(ctypes.addressof(shared), samples.ctypes.data, first, last, *results, aligned)
 
         batches = -(-count // self._lanes)
         total = count * setting.steps * setting.checks * equations.operations(setting.point_count, setting.substeps)
         threads = max(1, min(self.cores, batches, int(total / _OPERATIONS_PER_CORE)))
-        ends = [min(count, self._lanes * (batches * k // threads)) for k in range(threads + 1)]
+        cuts = [min(count, self._lanes * (batches * k // threads)) for k in range(threads + 1)]
         # The pool ends with the call, so no thread outlives a search or is lost in a fork.
         with ThreadPoolExecutor(threads) as pool:
-            others = [pool.submit(run, ends[k], ends[k + 1]) for k in range(1, threads)]
-            run(ends[0], ends[1])
+            others = [pool.submit(run, cuts[k], cuts[k + 1]) for k in range(1, threads)]
+            run(cuts[0], cuts[1])
             for other in others:
                 other.result()
-        return _scores(scores.T, inputs)
+        return _scores(scores.T, ends, inputs)
 
 
 class ArrayRollouts:
@@ -126,13 +143,13 @@ class ArrayRollouts:
 
     def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores:
         with np.errstate(all="ignore"):
-            scores, inputs = self._roll_out(setting, np.ascontiguousarray(manoeuvres.T, self._equations.dtype))
-        return _scores(scores, inputs.transpose(2, 0, 1)[: len(manoeuvres) * keep_inputs])
+            scores, ends, inputs = self._roll_out(setting, np.ascontiguousarray(manoeuvres.T, self._equations.dtype))
+        return _scores(scores, ends.T, inputs.transpose(2, 0, 1)[: len(manoeuvres) * keep_inputs])
 
-    def _roll_out(self, s: Setting, manoeuvres: Any) -> tuple[Any, Any]:
+    def _roll_out(self, s: Setting, manoeuvres: Any) -> tuple[Any, Any, Any]:
         swarm = self._equations.swarm
         samples = manoeuvres.shape[1:]
-        split = s.knots * channel_count(swarm)
+        split = s.knots * self._equations.channels
         knots = manoeuvres[:split].reshape(s.knots, -1, *samples)
         options = manoeuvres[split:]
         dt = s.spans[0] * options[PACE]
@@ -143,8 +160,7 @@ class ArrayRollouts:
         )
         roots = np.zeros((s.steps, s.goals, s.goals), manoeuvres.dtype)
         roots[:, s.root_rows, s.root_columns] = s.roots
-        cost, worst, broken = np.zeros((3, *samples))
-        nearest = np.full(samples, np.inf)
+        cost, worst, broken, contact = np.zeros((4, *samples))
         inputs = []
         before, centroid = self._observe(s, 0, x, y)
         for step in range(s.steps):
@@ -157,7 +173,10 @@ class ArrayRollouts:
             previous = u
             for k in range(step * s.checks, (step + 1) * s.checks):
                 for j in range(k * s.substeps, (k + 1) * s.substeps):
-                    x, y = self._advance(s, h, s.kicks[j].T[..., None] if s.noisy else 0, u, context, x, y)
+                    free, y = self._advance(s, h, s.kicks[j].T[..., None] if s.noisy else 0, u, context, x, y)
+                    x = self._graphs["confine"](x.shape[1:], x, free) if swarm.geometry else free
+                    if swarm.geometry:
+                        contact += s.weights @ np.abs(x - free)[: swarm.domain.dimension].sum(axis=0)
                 after, centroid = self._observe(s, k + 1, x, y)
                 values = self._graphs["rows"](samples, before, u, after, [length], s.data[k])
                 excess = np.maximum(s.margins[k, :, None] - values, 0)
@@ -168,21 +187,18 @@ class ArrayRollouts:
             tracked = before[s.tracked]
             residuals = roots[step] @ (tracked - s.references[step, :, None])
             cost += s.prices[step] @ tracked + np.sum(residuals**2, axis=0)
-            nearest = np.minimum(nearest, np.sum((centroid - options[VIA:]) ** 2, axis=0))
-        return (cost, worst + broken / (s.steps * s.checks), np.sqrt(nearest)), np.array(inputs)
+            if step == s.steps // 2:
+                midway = centroid
+        return (cost, worst + broken / (s.steps * s.checks), contact, *midway), x, np.array(inputs)
 
     def _advance(self, s: Setting, h: Any, kick: Any, u: Any, context: Any, x: Any, y: Any) -> tuple[Any, Any]:
-        """Take one step of Heun's method, and move the clock in `context`."""
+        """Take one step of Heun's method as if there were no walls, and move the clock in `context`."""
         dx, dy = self._rates(s, x, y, u, context)
-        ahead = self._confine(x, x + h * dx + kick)
+        ahead = x + h * dx + kick
         if self._equations.swarm.externals.timed:
             context[-1] += h
         dx_ahead, dy_ahead = self._rates(s, ahead, y + h * dy, u, context)
-        return self._confine(x, x + h / 2 * (dx + dx_ahead) + kick), y + h / 2 * (dy + dy_ahead)
-
-    def _confine(self, x: Any, moved: Any) -> Any:
-        swarm = self._equations.swarm
-        return self._graphs["confine"](x.shape[1:], x, moved) if swarm.geometry else moved
+        return x + h / 2 * (dx + dx_ahead) + kick, y + h / 2 * (dy + dy_ahead)
 
     def _rates(self, s: Setting, x: Any, y: Any, u: Any, context: Any) -> tuple[Any, Any]:
         """Return the rates of the points `(states, n, S)` and of the leaders."""
@@ -211,12 +227,14 @@ def _pairs(weights: Any, reciprocal: bool) -> tuple[Any, Any, Any]:
     return first, second, sums
 
 
-def _scores(scores: Any, inputs: Any) -> Scores:
-    cost, violation, approach = np.array(scores, dtype=float)
-    diverged = ~(np.isfinite(cost) & np.isfinite(violation) & np.isfinite(approach))
-    cost[diverged] = np.inf
-    violation[diverged] = approach[diverged] = 0
-    return Scores(cost, violation, approach, inputs.astype(float))
+def _scores(scores: Any, ends: Any, inputs: Any) -> Scores:
+    table = np.array(scores, dtype=float)
+    diverged = ~np.isfinite(table).all(axis=0)
+    table[:, diverged] = 0
+    table[0, diverged] = np.inf
+    ends[diverged] = 0
+    cost, violation, contact = table[:_SCORES]
+    return Scores(cost, violation, contact, table[_SCORES:].T, ends, inputs.astype(float))
 
 
 def _source(equations: Equations) -> str:
@@ -228,7 +246,7 @@ def _source(equations: Equations) -> str:
         "LEADER_STATES": swarm.team.state_size,
         "LEADER_INPUTS": swarm.team.input_size,
         "INPUTS": swarm.input_size,
-        "CHANNELS": channel_count(swarm),
+        "CHANNELS": equations.channels,
         "CONTEXT": swarm.externals.context_size,
         "FEATURES": equations.graphs["features"].size,
         "OBSERVED": conditions.size,
@@ -236,11 +254,12 @@ def _source(equations: Equations) -> str:
         "DATA": conditions.data_size,
         "TIMED": swarm.externals.timed,
         "WALLED": bool(swarm.geometry),
+        "SCORES": _SCORES + swarm.domain.dimension,
         "PAIRS": swarm.pair_rate is not None,
         "RECIPROCAL": equations.reciprocal,
         "MOST_POINTS": MOST_POINTS,
         "PACE": PACE,
-        "VIA": VIA,
+        "OPTIONS": OPTIONS,
     }
     macros = "\n".join(f"#define {name} {int(size)}" for name, size in sizes.items())
     driver = files(__package__).joinpath("rollouts.c").read_text(encoding="utf-8")

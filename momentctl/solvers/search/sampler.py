@@ -10,10 +10,20 @@ from momentctl.solvers.search.evolution import Evolution
 from momentctl.solvers.search.prior import Prior
 from momentctl.solvers.search.rollouts import Rollouts, Scores
 from momentctl.solvers.search.setting import Setting
-from momentctl.solvers.search.steering import PACE, VIA
+from momentctl.solvers.search.steering import PACE
 
 # Breaking a hard row by its whole scale costs this many times as much as a typical random manoeuvre.
-VIOLATION_PRICE = 30.0
+_VIOLATION_PRICE = 30.0
+# Ending a half width short of where the crowd must be costs a tenth of that, so that no row is broken to get there.
+_SHORTFALL_PRICE = 3.0
+# So does being pushed that far by walls on the way there. The agents reach farther out than the points do, and are
+# scraped off at a corner that the points only just pass.
+_CONTACT_PRICE = 3.0
+# Enough manoeuvres for a median.
+_PROBES = 16
+
+Shortfall = Callable[[Array, Array], Array]
+"""(points `(S, n, states)`, weights `(n,)`) → how far each cloud ends from where it must be, `(S,)`."""
 
 
 class Sample(NamedTuple):
@@ -24,7 +34,7 @@ class Sample(NamedTuple):
         cost: The task's cost, soft rows included.
         violation: Of the hard rows, in scales; zero if they all hold.
         merit: What the search minimises: the cost, with a price on the violation and on time.
-        knots, options: The manoeuvre, `(K, channels)` and `(VIA + d,)`.
+        knots, options: The manoeuvre, `(K, channels)` and `(OPTIONS,)`.
     """
 
     inputs: Array
@@ -45,6 +55,11 @@ class Islands:
         self.genes = means.copy()
         self.merits = np.full(len(means), np.inf)
 
+    def probes(self, prior: Prior) -> Array:
+        """Return a few manoeuvres from each island, to try a setting on."""
+        each = -(-_PROBES // len(self.follow))
+        return prior.manoeuvres(self.evolution.ask()[:, :each], self.follow)
+
     def keep_best(self, count: int) -> None:
         """Keep the `count` best islands, the best first."""
         order = np.argsort(self.merits, kind="stable")[:count]
@@ -59,7 +74,8 @@ class Sampler(NamedTuple):
 
     Attributes:
         typical: The size of a random manoeuvre's cost.
-        time_cost, dt: The cost of taking the whole duration, and the length of a step then.
+        dt, time_cost: The length of a step if the whole duration is taken, and the cost of that.
+        shortfall: The condition on the end, if there is one.
         report: Is told the number of roll-outs after each generation.
     """
 
@@ -67,24 +83,30 @@ class Sampler(NamedTuple):
     setting: Setting
     prior: Prior
     typical: float
-    time_cost: float
     dt: float
-    report: Callable[[int], object]
+    time_cost: float = 0.0
+    shortfall: Shortfall | None = None
+    report: Callable[[int], object] = lambda count: None
 
     def merits(self, manoeuvres: Array, scores: Scores) -> Array:
         """Return what is minimised, `(S,)`."""
         pace = manoeuvres[:, self.prior.knot_entries + PACE]
-        return scores.cost + VIOLATION_PRICE * self.typical * scores.violation + self.time_cost * pace
+        penalty = _VIOLATION_PRICE * scores.violation
+        if self.shortfall is not None:
+            distance = self.shortfall(scores.ends, self.setting.weights)
+            penalty += (_SHORTFALL_PRICE * distance + _CONTACT_PRICE * scores.contact) / self.prior.half_width
+        # The typical cost is infinite only if every roll-out diverges, and the penalty is then zero.
+        return scores.cost + self.time_cost * pace + np.nan_to_num(self.typical + self.time_cost) * penalty
 
-    def evolve(self, islands: Islands, generations: int, via: Array | float = 0.0, pull: Array | float = 0.0) -> None:
-        """Run `generations`. Each island also pays `pull` `(islands,)` for each unit by which it misses its `via`."""
+    def evolve(self, islands: Islands, generations: int) -> None:
+        """Run `generations` on each island."""
         index = np.arange(len(islands.follow))
         for _ in range(generations):
             genes = islands.evolution.ask()
-            manoeuvres = self.prior.manoeuvres(genes, islands.follow, via)
+            manoeuvres = self.prior.manoeuvres(genes, islands.follow)
             scores = self.rollouts(self.setting, manoeuvres)
             merits = self.merits(manoeuvres, scores).reshape(genes.shape[:2])
-            islands.evolution.tell(merits + np.reshape(pull, (-1, 1)) * scores.approach.reshape(merits.shape))
+            islands.evolution.tell(merits)
             best = merits.argmin(axis=1)
             better = merits[index, best] < islands.merits
             islands.genes[better] = genes[index, best][better]
@@ -97,7 +119,6 @@ class Sampler(NamedTuple):
         scores = self.rollouts(self.setting, manoeuvres, keep_inputs=True)
         islands.merits = self.merits(manoeuvres, scores)
         knots, options = np.split(manoeuvres, [self.prior.knot_entries], axis=1)
-        options[:, VIA:] = 0
         return [
             Sample(
                 inputs=scores.inputs[i],

@@ -90,14 +90,17 @@ def make_setting(
     cloud: Cloud,
     knots: int,
     substeps: int,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> Setting:
-    """Return `task` on `cloud`, for manoeuvres of `knots` knots and `substeps` Heun steps in each interval."""
+    """Return `task` on `cloud`, for manoeuvres of `knots` knots and `substeps` Heun steps in each interval.
+
+    `rng` draws the noise, and without one there is none.
+    """
     model = problem.model
     swarm = model.swarm
     conditions = problem.conditions
     kicks = np.zeros(0)
-    if swarm.diffusion is not None:
+    if swarm.diffusion is not None and rng is not None:
         normals = rng.standard_normal((problem.intervals * substeps, len(cloud.points), swarm.diffusion.shape[1]))
         # Each point stands for many agents, whose noise spreads them but hardly moves their centroid.
         normals -= (cloud.weights @ normals)[:, None]

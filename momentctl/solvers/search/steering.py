@@ -1,7 +1,7 @@
 """A manoeuvre, and the feedback law that turns it into inputs.
 
 A manoeuvre is a flat vector. First come its knots, equally spaced in time, each with a waypoint `(d,)` for every
-leader and then the common inputs. Then come its options: `FOLLOW`, `LOOKAHEAD`, `PACE` and `VIA`. Leader j heads for
+leader and then the common inputs. Then come its options: `FOLLOW`, `LOOKAHEAD` and `PACE`. Leader j heads for
 
     waypointⱼ(t) + follow · centroid(t).
 
@@ -25,8 +25,7 @@ LOOKAHEAD = 1
 """The time within which a leader tries to reach its waypoint."""
 PACE = 2
 """The share of the task's duration that the manoeuvre takes."""
-VIA = 3
-"""The first of d entries: a point whose least distance from the centroid a roll-out reports."""
+OPTIONS = 3
 
 # Leaders aim to stay this share of the domain's least half width from its edge and from walls.
 _CLEARANCE = 0.006
@@ -62,7 +61,7 @@ def steering_law(swarm: Swarm) -> Graph:
     """
     team = swarm.team
     d = team.dimension
-    sizes = (channel_count(swarm), VIA + d, d, team.state_size, swarm.input_size, 1, swarm.externals.context_size)
+    sizes = (channel_count(swarm), OPTIONS, d, team.state_size, swarm.input_size, 1, swarm.externals.context_size)
     symbols = [ca.SX.sym("argument", size) for size in sizes]
     knot, options, centroid, leaders, previous, elapsed, context = symbols
     lower, upper = swarm.input_bounds

@@ -1,0 +1,152 @@
+"""Solve, replay, and correct the model by the difference, until the plan and its replay agree.
+
+An optimiser finds and uses the model's errors. Each round therefore adds what the replay did differently to the
+predicted outputs, widens the margins that the replay broke, and raises a proximal term. That term keeps the inputs
+near the last ones, where the correction is valid.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.core.errors import SolverError
+from momentctl.solvers.collocation import Collocation
+from momentctl.solvers.gauss_newton import GaussNewton
+from momentctl.solvers.transcription import Solution, Task
+from momentctl.trajectory.checking import Attempt, Checker
+from momentctl.trajectory.starts import on_grid
+
+# The most corrections, and the factor by which each raises the proximal weight.
+_ROUNDS = 8
+_PROXIMAL_GROWTH = 3.0
+# The proximal weight of a second optimisation, after the first has rested on the model's error.
+_CAUTIOUS = 30.0
+# A model that its replay confirms this closely has no error to exploit, and needs no proximal term.
+_EXACT = 1e-4
+# A solution that is infeasible by this many scales even on the model is not worth converging.
+_HOPELESS = 0.1
+# An optimum may be this many times as far from its replay as its start was.
+_ERROR_GROWTH = 3
+# The most iterations of Gauss–Newton, and the gain at which they stop: to an optimum, and in one correction.
+_OPTIMUM = (150, 1e-4)
+_CORRECTION = (40, 1e-4)
+# IPOPT takes over from a Gauss–Newton that stalls, if the states at all nodes are at most this many. It then needs
+# under a second.
+_MOST_IPOPT_STATES = 600
+_IPOPT_ITERATIONS = 80
+# A least-time plan has no input to spare, so its correction may need this much more time.
+_STRETCHES = np.array([1, 1.005, 1.02, 1.05, 1.15])
+
+
+class Iterate(NamedTuple):
+    """A `solution` of `task` on the model, and its replay."""
+
+    task: Task
+    solution: Solution
+    attempt: Attempt
+
+
+class Corrector:
+    """Improves an iterate by `newton`, and judges each result by a replay of `checker`.
+
+    Where a method takes a `rival`, that is a feasible attempt to beat, or `None`.
+    """
+
+    def __init__(self, checker: Checker, newton: GaussNewton) -> None:
+        self.checker = checker
+        self._newton = newton
+        self._problem = checker.problem
+
+    def check(self, task: Task, solution: Solution, rounds: int = 0) -> Iterate:
+        """Replay `solution`."""
+        attempt = self.checker.replay(solution.inputs, solution.dt)._replace(rounds=rounds)
+        return Iterate(task, solution, self.checker.compare(attempt, solution.observed))
+
+    def refine(self, first: Iterate, rival: Attempt | None) -> Iterate:
+        """Return the optimum near `first`, corrected by its replays; or failing that, `first` corrected."""
+        options = []
+        if (optimum := self._optimize(first, rival)) is not None:
+            options.append(best := self.correct(optimum, rival))
+            if self.checker.is_good(best.attempt):
+                return best._replace(attempt=best.attempt._replace(optimal=True))
+        return min([*options, self.correct(first, rival)], key=lambda each: self.checker.rank(each.attempt))
+
+    def _optimize(self, first: Iterate, rival: Attempt | None) -> Iterate | None:
+        """Return the optimum near `first`, or one nearer if the replay shows that it rests on the model's error."""
+        checker = self.checker
+        if checker.predicted_shortfall(first.solution) > _HOPELESS:
+            return None
+        infeasible = checker.predicted_shortfall(first.solution) > 0
+        allowed = _ERROR_GROWTH * max(first.attempt.error, checker.tolerance)
+        for proximal in (float(first.attempt.error > _EXACT), _CAUTIOUS)[: 1 if infeasible else 2]:
+            task = self._corrected(first, proximal)
+            with suppress(SolverError):
+                optimum = self.check(task, self._converged(task, first, patient=rival is None), rounds=1)
+                if infeasible or optimum.attempt.error <= allowed:
+                    return optimum
+        return None
+
+    def _converged(self, task: Task, first: Iterate, patient: bool) -> Solution:
+        """Return a local optimum, or raise. IPOPT is slower than Gauss–Newton, but it can vary the duration."""
+        time_cost = self.checker.time_cost
+        guess = first.solution._replace(observed=first.attempt.actual)
+        if not time_cost:
+            guess = self._newton.converge(task, guess.inputs, *_OPTIMUM)
+            if guess.converged:
+                return guess
+            if not patient or self._problem.moving * self._problem.intervals > _MOST_IPOPT_STATES:
+                raise SolverError("Gauss–Newton did not converge.")
+        solver = Collocation(self._problem, pieces=2 // self._problem.checks, iterations=_IPOPT_ITERATIONS)
+        data = self._problem.conditions.data(task.nodes(guess.dt))
+        return solver.solve(replace(task, data=data), guess, time_cost)
+
+    def correct(self, last: Iterate, rival: Attempt | None) -> Iterate:
+        """Return `last` after as many Gauss–Newton corrections as it needs to agree with its replay."""
+        checker = self.checker
+        best = last
+        failures = 0
+        for round_ in range(_ROUNDS):
+            # Failing once may be the fault of a correction that the next replay mends.
+            if checker.is_good(best.attempt) or failures > 1:
+                break
+            task = self._corrected(last, _PROXIMAL_GROWTH**round_)
+            try:
+                for dt in np.unique(np.minimum(last.solution.dt * _STRETCHES, task.dt)).tolist():
+                    stretched = on_grid(self._problem, task, dt)
+                    solution = self._newton.converge(stretched, last.solution.inputs, *_CORRECTION)
+                    if not (failed := checker.predicted_shortfall(solution, nearly=False) > 0):
+                        break
+                last = self.check(task, solution, last.attempt.rounds + 1)
+            except SolverError:
+                break
+            if rival is None:
+                best = min(best, last, key=lambda each: (each.attempt.shortfall, each.attempt.error))
+            else:
+                # With a feasible plan in hand, only a step that the agents reward is kept.
+                best = min(best, last, key=lambda each: checker.rank(each.attempt))
+                failed = best is not last or checker.rank(last.attempt) > checker.rank(rival)
+                last = best
+            failures = failures + 1 if failed else 0
+        return best
+
+    def _corrected(self, last: Iterate, proximal: float) -> Task:
+        """Return the last task, corrected by its replay. Doubling the inputs costs `proximal` times its cost."""
+        task, solution, attempt = last
+        problem = self._problem
+        margins = task.margins
+        if attempt.error <= 2 * self.checker.tolerance:
+            # The prediction is right at the nodes, so what is still broken was broken between them.
+            margins = margins + np.maximum(-attempt.rows.min(axis=0), 0) * (problem.conditions.soft == 0)
+        # The effort sets the scale, since the cost of a goal that is nearly met says little about the inputs.
+        effort = float(np.sum(task.effort * solution.inputs**2))
+        size = task.magnitude(solution.cost, solution.observed[problem.checks :: problem.checks, problem.tracked])
+        cost = max(effort, 0.1 * min(size, 100 * effort or np.inf)) + 0.03 * self.checker.time_cost
+        return replace(
+            task,
+            offsets=task.offsets + attempt.actual - solution.observed,
+            margins=margins,
+            pull=proximal * cost / (np.sum(solution.inputs**2) or 1.0),
+            anchor=solution.inputs,
+        )

@@ -1,12 +1,14 @@
 """Lead a noisy Cucker–Smale flock round a bend, with two leaders whose inputs are accelerations."""
 
+import os
 import sys
 
 import numpy as np
 
 import momentctl as mc
 
-quick = "--quick" in sys.argv
+if quick := "--quick" in sys.argv:
+    os.environ["MOMENTCTL_COMPILE"] = "0"  # A few steps take less time than compiling them.
 
 
 def align(x, y):  # Each state is a position and then a velocity.

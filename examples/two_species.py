@@ -1,12 +1,14 @@
 """Sort a mixed herd with one leader, whom the goats follow and the sheep flee."""
 
+import os
 import sys
 
 import numpy as np
 
 import momentctl as mc
 
-quick = "--quick" in sys.argv
+if quick := "--quick" in sys.argv:
+    os.environ["MOMENTCTL_COMPILE"] = "0"  # A few steps take less time than compiling them.
 
 
 def answer(x, y):  # x[2] is the species: 0 for a sheep and 1 for a goat.
@@ -25,7 +27,7 @@ model = mc.reduce(swarm, mc.Legendre(swarm.states, 2), mc.Mixture(4))
 
 # Each species is half of the herd, so these are the goats' centroid and then the sheep's.
 centroids = mc.Mean(lambda x: 2 * np.concatenate([x[2] * x[:2], (1 - x[2]) * x[:2]]))
-mpc = mc.MPC(model, [mc.Track(centroids, [3, 1, -2.5, -1])], horizon=20, dt=0.25, effort=1e-2)
+mpc = mc.MPC(model, [mc.Track(centroids, [3, 1, -2.5, -2])], horizon=20, dt=0.25, effort=1e-2)
 count = 40 if quick else 400
 herd = np.column_stack([np.random.default_rng(0).normal(0, 0.5, (count, 2)), np.arange(count) % 2])
 run = mc.closed_loop(swarm, mpc, agents=herd, leaders=[[0, 2]], duration=1 if quick else 20)

@@ -86,27 +86,25 @@ class Factor(NamedTuple):
 
 
 def semidefinite(covariance: ca.SX, half_widths: Array) -> ca.SX:
-    """Return `covariance` if it is positive semidefinite, and else a matrix nearby that is.
+    """Return `covariance` with its variances raised until it is positive semidefinite. A valid one is unchanged.
 
-    The equations keep a covariance semidefinite, but an integrator's error can take a collapsing one past zero.
-    Then the correlations are cut to what the variances allow, and a negative variance becomes zero.
+    The equations keep a covariance semidefinite, but an integrator's error can take a singular one past the
+    boundary. This is Cholesky's elimination with each pivot raised to what its column needs. Cutting the
+    correlations instead would trap a flock that starts at rest, whose positions spread only through them.
     """
     n = covariance.size1()
     least = (_LEAST_DEVIATION * half_widths) ** 2
-    factor = ca.SX(n, n)
-    valid = ca.SX(1)
-    for i in range(n):
-        variance_left = covariance[i, i]
-        for j in range(i):
-            rest = covariance[i, j] - factor[i, :j] @ factor[j, :j].T
-            entry = rest / ca.fmax(factor[j, j], np.sqrt(least[j]))
-            bound = _root(variance_left, least[i])
-            valid = ca.logic_and(valid, entry**2 <= variance_left + least[i])
-            factor[i, j] = ca.fmin(ca.fmax(entry, -bound), bound)
-            variance_left = variance_left - factor[i, j] ** 2
-        valid = ca.logic_and(valid, variance_left >= -least[i])
-        factor[i, i] = _root(variance_left, least[i])
-    return ca.if_else(valid, covariance, factor @ factor.T)
+    rest = ca.SX(covariance)
+    raised = ca.SX(n, 1)
+    for j in range(n):
+        pivot = ca.fmax(rest[j, j], 0)
+        for i in range(j + 1, n):
+            # If both variances are too small for their correlation, they share the increase.
+            variance = ca.fmax(rest[i, i], ca.fabs(rest[i, j]) * half_widths[i] / half_widths[j])
+            pivot = ca.fmax(pivot, rest[i, j] ** 2 / ca.fmax(variance, least[i]))
+        raised[j] = pivot - rest[j, j]
+        rest -= rest[:, j] @ rest[:, j].T / ca.fmax(pivot, least[j])
+    return covariance + ca.diag(raised)
 
 
 def saturated(covariance: ca.SX, box: Box) -> ca.SX:
@@ -145,8 +143,3 @@ def _shrink(covariance: ca.SX, box: Box) -> ca.SX:
 
 def _uniform_deviation(box: Box, axis: int) -> float:
     return _UNIFORM_PHASE * box.half_widths[axis] / np.pi
-
-
-def _root(variance: ca.SX, least: float) -> ca.SX:
-    """Return the square root, or zero below `least`, with a finite derivative everywhere."""
-    return (variance > least) * ca.sqrt(ca.fmax(variance, least))

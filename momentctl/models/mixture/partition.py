@@ -9,10 +9,12 @@ import numpy as np
 
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
+from momentctl.core.errors import warn_accuracy
 from momentctl.core.grids import blocks
 from momentctl.core.regions import Box
+from momentctl.models.mixture.structure import degree
 from momentctl.models.quadrature.clouds import GOLDEN
-from momentctl.models.quadrature.kinds import find_kinds, share_out
+from momentctl.models.quadrature.kinds import Kinds, find_kinds, share_out
 
 # The groups' centres are found on this many agents at most. All agents then count in their moments.
 _SAMPLE = 2000
@@ -49,12 +51,26 @@ def partition(swarm: Swarm, agents: Array, weights: Array, count: int) -> Compon
         weights = weights[weights > 0]
     traits = np.arange(swarm.moving_states, agents.shape[1])
     kinds = find_kinds(agents, weights, traits, len(agents)) if len(traits) else None
-    if kinds is None or len(kinds.masses) > count:
+    if kinds is not None and len(kinds.masses) > count:
+        _warn_of_mixed_kinds(swarm, kinds, count)
+        kinds = None
+    if kinds is None:
         return _padded(_grouped(swarm, agents, weights, count), count)
     shares = share_out(count, np.bincount(kinds.labels), kinds.masses)
     members = [kinds.labels == kind for kind in range(len(shares))]
     found = [_grouped(swarm, agents[own], weights[own], share) for own, share in zip(members, shares, strict=True)]
     return _padded(Components(*map(np.concatenate, zip(*found, strict=True))), count)
+
+
+def _warn_of_mixed_kinds(swarm: Swarm, kinds: Kinds, count: int) -> None:
+    """Warn that discrete traits are taken as continuous, unless the laws are affine in them."""
+    axes = kinds.axes.tolist()
+    laws = [(swarm.own_rate, 0)] + ([] if swarm.pair_rate is None else [(swarm.pair_rate, 0), (swarm.pair_rate, 1)])
+    if any(degree(law, axes, argument) > 1 for law, argument in laws):
+        warn_accuracy(
+            f"The agents' discrete traits make {len(kinds.masses)} kinds, and the mixture has {count} components, so "
+            f"the laws will see values between the true ones. Use Mixture({len(kinds.masses)}) or more."
+        )
 
 
 def _grouped(swarm: Swarm, agents: Array, weights: Array, count: int) -> Components:

@@ -157,6 +157,7 @@ def _start(box: Box, agents: ArrayLike | None, mass: ArrayLike | None, cells: in
     if agents is not None:
         positions = np.clip(box.wrap(box.inside("agents", agents)), box.lower, box.upper)
         return np.histogram(positions, cells, (box.lower[0], box.upper[0]))[0] / len(positions)
+    assert mass is not None
     shares = as_vector("mass", mass, cells)
     if shares.min() < 0 or shares.sum() == 0:
         raise InputError(f"mass must be non-negative and not all zero, got a least of {shares.min():g}. Clip it.")

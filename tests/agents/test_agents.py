@@ -7,8 +7,8 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 
 from momentctl import cases
 from momentctl.agents import DoubleIntegrator, Leaders, SingleIntegrator, Swarm, Unicycle
-from momentctl.core.domains import Box
 from momentctl.core.errors import InputError, SolverError
+from momentctl.core.regions import Box
 from momentctl.kernels import Centroid, Covariance, Mean
 
 ROOM = Box([-2, -2], [2, 2])

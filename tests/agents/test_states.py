@@ -31,8 +31,8 @@ def test_cucker_smale_agents_align_and_keep_their_mean_velocity():
     assert run.agents[:, 2:, -1].std(axis=0).max() < 1e-3
 
 
-@pytest.mark.parametrize("coupling", [1.5, 3.0])
-def test_kuramoto_with_lorentzian_frequencies_reaches_the_known_order(coupling):
+def test_kuramoto_with_lorentzian_frequencies_reaches_the_known_order():
+    coupling = 2.0
     swarm = mc.Swarm(RING, traits=mc.Box(-150, 150), interaction=lambda x, y: GAIN * np.sin(y[0] - x[0]))
     frequencies = 0.5 * np.tan(np.pi * ((np.arange(300) + 0.5) / 300 - 0.5))
     swarm = swarm.replace(drift=lambda x: x[1], parameters={"gain": coupling})

@@ -48,8 +48,9 @@ class Solid(NamedTuple):
     @classmethod
     def of(cls, region: Region) -> "Solid":
         """Return the solid of a convex region."""
-        faces = region.halfspaces() or (np.zeros((0, region.dimension)), np.zeros(0))
-        return cls(region, region.bounds, *faces, np.vstack([np.column_stack(faces), *_bevels(region)]))
+        normals, offsets = region.halfspaces() or (np.zeros((0, region.dimension)), np.zeros(0))
+        planes = np.vstack([np.column_stack([normals, offsets]), *_bevels(region)])
+        return cls(region, region.bounds, normals, offsets, planes)
 
     @property
     def curve(self) -> Graph | None:

@@ -127,16 +127,16 @@ def _touching_plane(solid: Solid, position: Any) -> _Plane:
     return _Plane(distance, normal, ca.dot(normal, position) - distance)
 
 
-def _faces(solid: Solid, position: Any, bevels: Sequence[Any] = ()) -> list[_Plane]:
+def _faces(solid: Solid, position: Any, tangents: Sequence[Any] = ()) -> list[_Plane]:
     """Return planes that have `solid` behind them. The key of each is how far `position` is in front of it.
 
-    In the plane, lines with the normals `bevels` are added, since two faces fence off too much round a sharp corner.
+    In the plane, tangents with the normals `tangents` are added, since the faces fence off too much round a corner.
     """
     if solid.curve is not None:
         return [_touching_plane(solid, position)]
-    planes = [(ca.SX(normal), ca.SX(offset)) for normal, offset in zip(solid.normals, solid.offsets, strict=True)]
+    planes = [(ca.SX(plane[:-1]), ca.SX(plane[-1])) for plane in solid.planes]
     if solid.region is not None and solid.region.dimension == 2:
-        planes += [(normal, ca.mmax(ca.DM(solid.region.outline()) @ normal)) for normal in bevels]
+        planes += [(normal, ca.mmax(ca.DM(solid.region.outline()) @ normal)) for normal in tangents]
     return [_Plane(ca.dot(normal, position) - offset, normal, offset) for normal, offset in planes]
 
 

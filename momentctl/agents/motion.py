@@ -8,6 +8,7 @@ import numpy as np
 from momentctl.agents.drive import Drive
 from momentctl.agents.protocol import SwarmLike
 from momentctl.agents.sums.direct import DirectSum
+from momentctl.agents.time_step import diffusion_of
 from momentctl.agents.walls.collisions import Reflection
 from momentctl.core.checks import Array
 from momentctl.core.evaluator import Evaluator
@@ -18,6 +19,8 @@ Draws = Callable[[Array, Array], Array]
 
 # Errors are measured by the crowd's spread, which counts as at least this share of the box's half width.
 _LEAST_SPREAD = 1e-3
+# Agents often start at rest, which says nothing about the velocities to come.
+_LEAST_VELOCITY_SPREAD = 0.1
 # After this many rates in NumPy a run has cost several times what compiling does, and is compiled.
 _RATES_WORTH_COMPILING = 2000
 
@@ -83,6 +86,9 @@ class Motion:
         half_widths = self._swarm.states.half_widths
         count = len(self._points)
         spread = np.clip(self._points.std(axis=0), _LEAST_SPREAD * half_widths, half_widths)
+        if self._equations.inertia:
+            driven = self._equations.driven
+            spread[driven] = np.maximum(spread[driven], _LEAST_VELOCITY_SPREAD * half_widths[driven])
         # The error is averaged over all states, which would let the few leaders drift.
         leader_scale = min(1.0, spread[: self._equations.driven.stop].min()) / np.sqrt(count)
         scale = np.append(np.tile(spread, count), np.full(self._swarm.team.state_size, leader_scale))
@@ -91,9 +97,8 @@ class Motion:
         return solve_ode(self.rate, times, self.start, scale=scale, tolerance=tolerance, confine=confine, **options)
 
     def noise(self, rng: np.random.Generator, draws: Draws | None = None) -> Noise:
-        """Return the swarm's noise and its reflection at the walls, for `solve_sde`. `draws` replaces `rng`'s own."""
-        diffusion = self._swarm.diffusion
-        assert diffusion is not None
+        """Return the swarm's noise, if any, and the walls' effect, for `solve_sde`. `draws` replaces `rng`'s own."""
+        diffusion = diffusion_of(self._swarm)
         spatial = diffusion[: self._swarm.domain.dimension]
         walled = bool(self._equations.walls)
 

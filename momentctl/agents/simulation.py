@@ -1,4 +1,4 @@
-"""Integrate every agent, with error control, or in fixed steps if there is noise."""
+"""Integrate every agent, with error control, or in fixed steps if there is noise or impact."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from momentctl.agents.motion import Motion
 from momentctl.agents.protocol import SwarmLike
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.sums.checked import SUM_TOLERANCE, CheckedSum, SumReport
-from momentctl.agents.time_step import default_step
+from momentctl.agents.time_step import default_step, refinement, takes_fixed_steps
 from momentctl.core.checks import Array, check_memory
 from momentctl.core.ode import solve_sde
 
@@ -60,11 +60,11 @@ def simulate_agents(
     longest = drive.max_step(times)
     if short and swarm.externals.timed:
         longest = span / _LEAST_TIMED_STEPS
-    if swarm.diffusion is None:
+    if not takes_fixed_steps(swarm):
         options = {"max_step": longest, "first_step": span if short else None, "escape": _ESCAPE}
         history = motion.solve(times, tolerance, subject="The agents", remedy=_REMEDY, **options)
     else:
-        step = step or min(step_for_run(swarm, drive, times), longest)
+        step = step or min(refinement(swarm, tolerance) * step_for_run(swarm, drive, times), longest)
         remedy = f"Pass a smaller step. {_REMEDY}"
         history = solve_sde(
             motion.rate, times, motion.start, motion.noise(rng), step=step, subject="The agents", remedy=remedy
@@ -75,7 +75,7 @@ def simulate_agents(
 
 
 def step_for_run(swarm: SwarmLike, drive: Drive, times: Array) -> float:
-    """Return the default step of a run with noise, for the inputs that `drive` gives over `times`."""
+    """Return the default fixed step, for the inputs that `drive` gives over `times`."""
     sampled = np.linspace(times[0], times[-1], _SAMPLED_TIMES)
     if not (swarm.externals.inputs or swarm.externals.timed or swarm.equations.walls):
         return default_step(swarm)

@@ -17,7 +17,7 @@ from momentctl.agents.response import AgentResponse
 from momentctl.agents.simulation import simulate_agents
 from momentctl.agents.sums.checked import SUM_TOLERANCE, SUMMATIONS
 from momentctl.agents.sums.direct import DirectSum
-from momentctl.agents.time_step import default_step
+from momentctl.agents.time_step import default_step, refinement, takes_fixed_steps
 from momentctl.agents.walls.geometry import Walls
 from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_positive, as_times, as_vector
 from momentctl.core.errors import InputError
@@ -254,8 +254,8 @@ class Swarm(Immutable):
 
     @cached_property
     def noisy_step(self) -> float:
-        """The default time step of a run with noise, where the laws read no input and no time."""
-        return np.inf if self.noise is None else default_step(self)
+        """The default length of fixed steps, where the laws read no input and no time; infinite if none are taken."""
+        return default_step(self) if takes_fixed_steps(self) else np.inf
 
     def simulate(
         self,
@@ -279,7 +279,8 @@ class Swarm(Immutable):
             inputs: A function `t → (inputs,)` or a constant; zero if left out. With a path, the common inputs.
             seed: Fixes the noise.
             tolerance: The local error of a run without noise, relative to the crowd's size.
-            step: The time step of a run with noise; by default a tenth of the laws' fastest time scale.
+            step: The time step of a run with noise, or with both inertia and walls. By default it is a tenth of the
+                laws' fastest time scale, or less.
             summation: "direct" sums the interaction over every pair. "fast" takes time near linear in N,
                 unless it cannot keep `sum_tolerance`. "auto" is direct up to 2,000 agents, and then fast.
             sum_tolerance: The relative error allowed in a fast sum, which is checked at every evaluation.
@@ -317,8 +318,8 @@ class Swarm(Immutable):
         wherever the last call left them, and draws the noise from `rng`.
         """
         times = np.asarray(time, dtype=float)
-        if step is None and self.noise is not None and not (self.externals.inputs or self.externals.timed):
-            step = self.noisy_step
+        if step is None and not (self.externals.inputs or self.externals.timed):
+            step = refinement(self, tolerance) * self.noisy_step
         drive = Drive(self, times[0], leaders, inputs)
         return simulate_agents(self, times, agents, drive, rng, tolerance, step, short=True)
 

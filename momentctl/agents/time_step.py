@@ -1,4 +1,4 @@
-"""Choose the fixed step of a run with noise."""
+"""Decide whether a run takes fixed steps, and choose their length."""
 
 import numpy as np
 
@@ -18,6 +18,26 @@ _SPREAD = 0.02
 _MOST_REFINEMENT = 10
 # With walls or inertia the noise matters even where the laws are constant, and never spreads more than this.
 _MOST_SPREAD = 0.05
+# The default step stands for this tolerance, and shrinks with a tighter one as the steps under error control do.
+_TOLERANCE_OF_DEFAULT = 1e-5
+_REFINEMENT_POWER = 1 / 5
+
+
+def takes_fixed_steps(swarm: SwarmLike) -> bool:
+    """Tell whether error control is of no use: with noise, or where impacts on walls make velocities jump."""
+    return swarm.diffusion is not None or (swarm.velocity is not None and bool(swarm.equations.walls))
+
+
+def diffusion_of(swarm: SwarmLike) -> Array:
+    """Return σ on the whole state, `(n, k)`, with k = 0 if there is no noise."""
+    return np.zeros((swarm.states.dimension, 0)) if swarm.diffusion is None else swarm.diffusion
+
+
+def refinement(swarm: SwarmLike, tolerance: float) -> float:
+    """Return the share of the default step that a run takes. Only without noise does `tolerance` shorten it."""
+    if swarm.diffusion is not None:
+        return 1.0
+    return min(1.0, (tolerance / _TOLERANCE_OF_DEFAULT) ** _REFINEMENT_POWER)
 
 
 def default_step(swarm: SwarmLike, common: Array | None = None, times: Array | None = None) -> float:
@@ -25,7 +45,6 @@ def default_step(swarm: SwarmLike, common: Array | None = None, times: Array | N
 
     The laws are sampled over the box, at the `common` inputs `(K, m)` and `times` `(K,)` that the run will meet.
     """
-    assert swarm.diffusion is not None
     equations = swarm.equations
     box = swarm.states
     team = swarm.team
@@ -49,7 +68,7 @@ def default_step(swarm: SwarmLike, common: Array | None = None, times: Array | N
 
     # All of these are steps per unit of time.
     for_laws = _STEPS_PER_TIME_SCALE * np.nanquantile(slopes, _QUANTILE)
-    spreading = np.max(np.linalg.norm(swarm.diffusion, axis=1) / box.half_widths) ** 2
+    spreading = np.max(np.linalg.norm(diffusion_of(swarm), axis=1) / box.half_widths) ** 2
     needed = [for_laws, min(spreading / _SPREAD**2, _MOST_REFINEMENT * for_laws)]
     if equations.walls or equations.inertia:
         needed.append(spreading / _MOST_SPREAD**2)

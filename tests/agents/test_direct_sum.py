@@ -37,14 +37,16 @@ def test_a_law_of_the_distance_costs_little_more_both_ways():
     assert pair_cost(both_ways(law)) < 1.1 * pair_cost(law)
 
 
-@pytest.mark.parametrize("count", [401, 416])
-def test_visiting_each_pair_once_gives_the_sum_over_all(count):
+@pytest.mark.parametrize(("count", "compiled"), [(401, "1"), (416, "1"), (401, "0")])
+def test_visiting_each_pair_once_gives_the_sum_over_all(count, compiled, monkeypatch):
+    monkeypatch.setenv("MOMENTCTL_COMPILE", compiled)
     reach = mc.Parameter("reach", [1.0, 2.0])
 
     def law(x, y):
         return reach[1] * y[2] * np.exp(-reach[0] * np.linalg.norm(x[:2] - y[:2])) * (x[:2] - y[:2] + 0.5)
 
     swarm = mc.Swarm(mc.Box([0, 0], [1, 1]), traits=mc.Box(1, 2), interaction=law).replace(parameters={"reach": [3, 4]})
+    assert swarm.equations.pair_sum.mutual is not None
     agents = swarm.states.sample(count)
     gaps = agents[:, None, :2] - agents[:, :2]
     terms = 4 * agents[:, 2:] * np.exp(-3 * np.linalg.norm(gaps, axis=2, keepdims=True)) * (gaps + 0.5)

@@ -33,21 +33,6 @@ class PairSum(Immutable):
     def __init__(self, law: Graph) -> None:
         self.law = law
 
-    def at(self, values: Array) -> Graph:
-        """Return the law with the flat `values` as constants, in place of what it reads."""
-        law = self.law
-        if not law.reads:
-            return law
-        # Arguments 0 and 1 are x and y, and each further one is something that the law reads.
-        starts = np.cumsum([0, 0, 0, *law.opened.sizes[2:]])
-        steps = [
-            Instruction("constant", step.target, value=values[starts[step.first] + step.second])
-            if step.operation == "input" and step.first >= len(law.sizes)
-            else step
-            for step in law.steps
-        ]
-        return Graph(law.sizes, law.size, steps)
-
     def on_itself(self, agents: Array, values: Array) -> Array | None:
         """Return Σⱼ g(xᵢ, xⱼ) `(N, d)` from one visit to each pair, or `None` without a compiler or a gain."""
         if self._each_pair_once is None:
@@ -75,12 +60,14 @@ class PairSum(Immutable):
         return total.T
 
     @cached_property
-    def _mutual(self) -> Graph:
-        return both_ways(self.law.opened)
+    def mutual(self) -> Graph | None:
+        """g(x, y, ...) followed by g(y, x, ...), or `None` if the two share too little work."""
+        graph = both_ways(self.law.opened)
+        return graph if pair_cost(graph) <= _MOST_COST_BOTH_WAYS * pair_cost(self.law) else None
 
     @cached_property
     def _group(self) -> int:
-        return group_size(self._mutual)
+        return 1 if self.mutual is None else group_size(self.mutual)
 
     @cached_property
     def _compiles(self) -> bool:
@@ -94,9 +81,9 @@ class PairSum(Immutable):
 
     @cached_property
     def _each_pair_once(self) -> Callable[..., None] | None:
-        if not self._compiles or pair_cost(self._mutual) > _MOST_COST_BOTH_WAYS * pair_cost(self.law):
+        if not self._compiles or self.mutual is None:
             return None
-        source = each_pair_once_source(self.law.opened, self._mutual)
+        source = each_pair_once_source(self.law.opened, self.mutual)
         return c_function(source, "pair_sum", _SUBJECT, counts=1, pointers=3)
 
 
@@ -114,7 +101,7 @@ class DirectSum(Immutable):
     @cached_property
     def law(self) -> Graph:
         """g, of two whole states."""
-        return self._pair_sum.at(self.values)
+        return _with_constants(self._pair_sum.law.opened, self.values)
 
     def __call__(self, agents: Array, targets: Array | None = None) -> Array:
         """Return (1/N) Σⱼ g(x, agentsⱼ) `(P, d)` for each x of `targets` `(P, n)`, by default the `agents` `(N, n)`."""
@@ -125,6 +112,8 @@ class DirectSum(Immutable):
             total = self._pair_sum.on_itself(agents, self.values)
         if total is None and (self.compiled or pairs >= PAIRS_WORTH_COMPILING):
             total = self._pair_sum.on_targets(agents, points, self.values)
+        if total is None and targets is None and pairs > 2 * _PAIRS_IN_A_BLOCK and self._mutual is not None:
+            total = _on_itself_in_numpy(self._mutual, agents)
         if total is not None:
             return total / len(agents)
 
@@ -134,3 +123,41 @@ class DirectSum(Immutable):
             for k, terms in enumerate(self.law.components(points[rows, None], sources)):
                 means[rows, k] = np.atleast_2d(terms).mean(axis=1)
         return means
+
+    @cached_property
+    def _mutual(self) -> Graph | None:
+        mutual = self._pair_sum.mutual
+        return None if mutual is None else _with_constants(mutual, self.values)
+
+
+def _on_itself_in_numpy(mutual: Graph, agents: Array) -> Array:
+    """Return Σⱼ g(xᵢ, xⱼ) `(N, d)` by pairing each block of agents with itself and with those after it."""
+    count = len(agents)
+    size = mutual.size // 2
+    total = np.zeros((size, count))
+    sources = np.asfortranarray(agents)[None]
+    start = 0
+    while start < count:
+        rows = min(count - start, max(1, _PAIRS_IN_A_BLOCK // (count - start)))
+        stop = start + rows
+        terms = mutual.components(agents[start:stop, None], sources[:, start:])
+        terms = [np.broadcast_to(term, (rows, count - start)) for term in terms]
+        for k in range(size):
+            total[k, start:stop] += terms[k].sum(axis=1)
+            total[k, stop:] += terms[size + k][:, rows:].sum(axis=0)
+        start = stop
+    return total.T
+
+
+def _with_constants(graph: Graph, values: Array) -> Graph:
+    """Return `graph` of x and y alone, with the flat `values` as constants in place of its further arguments."""
+    if len(graph.sizes) == 2:
+        return graph
+    starts = np.cumsum([0, *graph.sizes[2:]])
+    steps = [
+        Instruction("constant", step.target, value=values[starts[step.first - 2] + step.second])
+        if step.operation == "input" and step.first >= 2
+        else step
+        for step in graph.steps
+    ]
+    return Graph(graph.sizes[:2], graph.size, steps)

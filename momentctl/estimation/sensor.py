@@ -64,7 +64,11 @@ class Sensor:
         self._model = model
         self._dt = dt
         self._slack = slack
-        self._box = model.swarm.states
+        self._box = box = model.swarm.states
+        # Any finite value is inside a periodic axis.
+        largest = np.finfo(float).max
+        self._lower = np.where(box.periodic, -largest, box.lower)
+        self._upper = np.where(box.periodic, largest, box.upper)
 
     def read(self, measurement: Measurement, expected: Array | None, strict: bool) -> Reading:
         """Return the reading, given the state `expected` of the model, or `None` at the start of a run.
@@ -125,26 +129,25 @@ class Sensor:
             agents, weights = _unmasked(agents, weights)
             if len(agents) == 0:
                 return reading
-        # Finite extremes prove every entry finite, so an ordinary array needs no other pass over it.
+        # Extremes inside the box prove every entry finite, so an ordinary array needs no other pass over it.
         plain = type(agents) is np.ndarray and agents.dtype == float
         points = agents if plain else as_array("agents", agents)
         if points.shape[1:] != (box.dimension,) or len(points) == 0:
             swarm.as_agents(points)
-        extremes = _extremes(points)
-        if not np.isfinite(extremes).all():
-            as_array("agents", points)
         shares = None if weights is None else as_weights(weights, len(points))
-        points = box.wrap(points)
-        inside = strays = points
-        outside = 0
-        if not (((extremes >= box.lower) & (extremes <= box.upper)) | box.periodic).all():
+        least, greatest = _extremes(points)
+        if ((least >= self._lower) & (greatest <= self._upper)).all():
+            inside = strays = points = box.wrap(points)
+            outside = 0
+        else:
+            points = box.wrap(as_array("agents", points))
             inside = np.clip(points, box.lower, box.upper)
             strays = self._confirmed(points, inside)
             outside = int(np.count_nonzero(box.excess(points)))
         inside = swarm.expelled(inside)
         if strict and inside is not points:
             swarm.as_agents(np.where(np.abs(points - inside) <= self._slack, inside, points))
-        return reading._replace(agents=inside, strays=strays, weights=shares, outside=outside)
+        return Reading(reading.leaders, reading.leaders_read, inside, strays, shares, None, outside, reading.fault)
 
     def _confirmed(self, points: Array, inside: Array) -> Array:
         """Return `points`, with none farther out of the box than the second farthest that is plausible.
@@ -173,7 +176,7 @@ class Sensor:
     def _kernel_range(self) -> Array:
         """The least and the greatest value of each orthonormal kernel, `(2, M)`. Every moment lies between them."""
         kernels = self._model.kernels
-        return _extremes(kernels.orthonormal(kernels.grid[0]))
+        return np.array(_extremes(kernels.orthonormal(kernels.grid[0])))
 
 
 def _within(values: Array, known: Array) -> bool:
@@ -185,12 +188,12 @@ def _within(values: Array, known: Array) -> bool:
     return bool(((values >= lower - margin) & (values <= upper + margin)).all())
 
 
-def _extremes(points: Array) -> Array:
-    """Return the least and the greatest entry of each column of `points` `(N, n)`, as `(2, n)`; NaN propagates."""
+def _extremes(points: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest entry of each column of `points` `(N, n)`; NaN propagates."""
     count, width = points.shape
     if count < _ROWS_SIDE_BY_SIDE**2 or not points.flags.c_contiguous:
         columns = np.ascontiguousarray(points.T)
-        return np.array([columns.min(axis=1), columns.max(axis=1)])
+        return columns.min(axis=1), columns.max(axis=1)
     whole = count - count % _ROWS_SIDE_BY_SIDE
     wide = points[:whole].reshape(-1, _ROWS_SIDE_BY_SIDE * width)
     return _extremes(np.concatenate([wide.min(axis=0), wide.max(axis=0), points[whole:].ravel()]).reshape(-1, width))

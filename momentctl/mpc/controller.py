@@ -25,6 +25,9 @@ from momentctl.problem.goals import Goal
 from momentctl.problem.objective import Objective, as_list
 from momentctl.solvers.transcription import Transcription
 
+# Every step predicts over the whole delay, and no model is of use that far ahead.
+_LONGEST_DELAY = 1000
+
 
 class MPC:
     """Model predictive control of a population, through its moment `model`.
@@ -99,6 +102,8 @@ class MPC:
         )
         if self._settings.offset_gain > 1:
             raise InputError(f"offset_gain must be at most 1, got {self._settings.offset_gain:g}. Lower it.")
+        if self.delay > _LONGEST_DELAY:
+            raise InputError(f"delay must be at most {_LONGEST_DELAY} samples, got {delay}. Count samples of dt.")
         if not callable(clock):
             raise InputError(f"clock must be a function that gives seconds, got {clock!r}. Pass time.perf_counter.")
         goals = [part for goal in as_list(goals) for part in (goal.goals() if hasattr(goal, "goals") else [goal])]

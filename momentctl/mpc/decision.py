@@ -58,6 +58,10 @@ class Decider:
         self._predictor = Predictor(problem, self.observer, settings.dt, settings.delay)
         self._explorer = Explorer(problem, self.solver, settings.seed, settings.clock) if settings.explore else None
         self._rows = Evaluator(problem.conditions.graph.function)
+        conditions = problem.conditions
+        # The least value that each row may have now. Soft rows have none.
+        self._least_rows = np.where(conditions.soft == 0, -TOLERANCE * conditions.scales, -np.inf)
+        self._counted = np.unique(conditions.owners[conditions.on_followers & (conditions.soft == 0)]).tolist()
         self._margins = problem.receding_margins()
         self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
         self._one_thread = OneThread()
@@ -221,13 +225,13 @@ class Decider:
         """Return which hard constraint the plant already breaks, or "". The solver answers for the future alone."""
         observed = np.concatenate([estimate.observed[: conditions.output_size], estimate.leaders_read.ravel()])
         (rows,) = self._rows(observed, 0.0, observed, 0.0, conditions.data(np.array([t, t])))
-        if broken := conditions.worst(np.array([t]), rows[None]):
+        if (rows < self._least_rows).any() and (broken := conditions.worst(np.array([t]), rows[None])):
             return f"{broken.constraint} is already broken, by {broken.amount:.3g}."
         # The rows see the centroid and the covariance alone, and miss a tail that is heavier than was assumed.
         agents = estimate.population.agents
         if agents is not None and estimate.population.weights is None:
             domain = self._problem.model.domain
-            for constraint in conditions.constraints:
-                if not constraint.soft and -(clearance := constraint.clearance(agents, domain, t)) > TOLERANCE:
-                    return f"{constraint!r} for the followers is already broken, by {-clearance:.3g}."
+            for constraint in (conditions.constraints[k] for k in self._counted):
+                if (depth := -constraint.clearance(agents, domain, t)) > TOLERANCE * domain.inner_radius:
+                    return f"{constraint!r} for the followers is already broken, by {depth:.3g}."
         return ""

@@ -37,12 +37,6 @@ def nodes():
     return mc.reduce(SWARM, mc.Legendre(ROOM, 4), mc.Quadrature())
 
 
-@pytest.fixture(scope="module")
-def pushed():
-    """Agents on a line that a common input of at most 1 moves, so that the centroid is its integral."""
-    return mc.reduce(mc.Swarm(LINE, input_matrix=1, max_input=1), mc.Legendre(LINE, 2))
-
-
 def test_the_crowd_follows_the_eight_within_its_input_limits(projected):
     run = mc.closed_loop(
         SWARM, mc.MPC(projected, [EIGHT], horizon=20, dt=0.1), agents=CROWD, leaders=CORNERS, duration=10
@@ -231,6 +225,10 @@ def test_a_pacemaker_synchronises_noisy_oscillators_across_the_seam():
         ({"horizon": 0}, "horizon"),
         ({"horizon": 10**5}, "GB of memory"),
         ({"dt": -1}, "dt"),
+        ({"delay": 0.3}, "delay must be a whole number"),
+        ({"delay": 10**9}, "delay"),
+        ({"deadline": 0}, "deadline"),
+        ({"estimator": mc.KalmanFilter}, "estimator must be"),
         ({"constraints": [mc.Limit(mc.Centroid(), 1, 0)]}, "lower at most upper"),
         (
             {"model": mc.reduce(cases.line(), mc.Legendre(LINE, 2)), "goals": mc.Track(mc.Centroid(), 0)},

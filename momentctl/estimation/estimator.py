@@ -121,10 +121,14 @@ class DirectEstimator(Estimator):
 
 
 class Observer:
-    """The `DirectEstimator` at work. Another estimator overrides `_population`."""
+    """The `DirectEstimator` at work. Another estimator overrides `_population`.
+
+    Attributes:
+        rides_over_losses: Whether a step may come with neither agents nor moments.
+        uses_blas: Whether an estimate takes enough linear algebra for BLAS's threads to get in its way.
+    """
 
     rides_over_losses = False
-    """Whether a step may come with neither agents nor moments."""
 
     def __init__(self, problem: Transcription, sensor: Sensor, offset_gain: float) -> None:
         model = problem.model
@@ -142,7 +146,10 @@ class Observer:
         swarm = model.swarm
         unit = np.random.default_rng(0).beta(*_TRIAL_SKEW, (_TRIAL_AGENTS, swarm.states.dimension))
         trial = swarm.expelled(swarm.states.lower + 2 * swarm.states.half_widths * unit)
-        modelled = self.outputs(model.assemble(model.close(trial, None, None, True), np.zeros(swarm.team.state_size)))
+        state = model.assemble(model.close(trial, None, None, True), np.zeros(swarm.team.state_size))
+        # A closure that has particles searches for them, while the others only sum.
+        self.uses_blas = model.particles(state) is not None
+        modelled = self.outputs(state)
         for output in self._outputs:
             output.compare(trial, modelled[output.entries])
 
@@ -218,7 +225,9 @@ class Observer:
             return offset
         # The part of the error beyond the residual grows with the time ahead. A short prediction shows only its
         # share `reach` of that part, and moves the offset by that share of the gain.
-        error = observed - past.forecast - residual + past.reach * (residual - offset)
+        error = observed - past.forecast - offset
+        if past.reach != 1:
+            error -= (1 - past.reach) * (residual - offset)
         offset = offset + self._gain * error
         # The leaders are measured and their dynamics known, so they get no offset.
         offset[self._output_size :] = 0

@@ -35,6 +35,7 @@ class FilterObserver(Observer):
         self._agent_noise = noise * (np.arange(size) < swarm.moving_states) if noise.ndim == 0 else noise
         slack = _SLACK * self._agent_noise if len(self._agent_noise) == size else 0.0
         super().__init__(problem, Sensor(model, dt, slack), offset_gain)
+        self.uses_blas = True
         self._longest_span = _LONGEST_GAP * problem.steps * dt
         self._seed = seed
         self._names = [name for name, entries in swarm.externals.slices.items() if priors[entries].any()]

@@ -1,9 +1,11 @@
 """Check what a user has measured, and take the harm out of readings that cannot be true."""
 
 from functools import cached_property
+from operator import ge, le
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.ma import MaskedArray
 from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_array, as_weights
@@ -67,8 +69,11 @@ class Sensor:
         self._box = box = model.swarm.states
         # Any finite value is inside a periodic axis.
         largest = np.finfo(float).max
-        self._lower = np.where(box.periodic, -largest, box.lower)
-        self._upper = np.where(box.periodic, largest, box.upper)
+        self._lower = np.where(box.periodic, -largest, box.lower).tolist()
+        self._upper = np.where(box.periodic, largest, box.upper).tolist()
+        self._joined = bool(box.periodic.any())
+        # No leader whose states are all this near their prediction is wild.
+        self._harmless_jump = _LONGEST_JUMP * model.domain.inner_radius / max(dt, 1)
 
     def read(self, measurement: Measurement, expected: Array | None, strict: bool) -> Reading:
         """Return the reading, given the state `expected` of the model, or `None` at the start of a run.
@@ -98,34 +103,32 @@ class Sensor:
         predicted = expected[self._model.leader_rows].reshape(team.count, team.states)
         if leaders is None and optional:
             return Reading(predicted, predicted)
-        if np.ma.is_masked(leaders) and np.shape(leaders) in (predicted.shape, (team.count, team.dimension)):
+        if isinstance(leaders, MaskedArray) and leaders.shape in (predicted.shape, (team.count, team.dimension)):
             leaders = np.where(np.ma.getmaskarray(leaders), predicted[:, : leaders.shape[1]], np.ma.getdata(leaders))
         states = team.as_states(leaders, predicted)
-        wild = self._wild_leaders(states, predicted)
-        if wild is None:
+        # On so few numbers, Python is faster than NumPy.
+        near = all(abs(jump) <= self._harmless_jump for jump in (states - predicted).ravel().tolist())
+        if near or not (wild := self._wild_leaders(states, predicted)).any():
             return Reading(states, states)
         fault = f"The reading of leader {wild.argmax()} cannot be true, so its predicted state was used."
         return Reading(np.where(wild[:, None], predicted, states), states, fault=fault)
 
-    def _wild_leaders(self, states: Array, predicted: Array) -> Array | None:
-        """Return which leaders have leapt out of the domain, or would cross it within one sample, if any."""
+    def _wild_leaders(self, states: Array, predicted: Array) -> Array:
+        """Return which leaders have leapt out of the domain, or would cross it within one sample."""
         domain = self._model.domain
         team = self._model.swarm.team
         jumps = np.abs(states - predicted)
-        if jumps.max(initial=0) * max(self._dt, 1) <= _LONGEST_JUMP * domain.inner_radius:
-            return None
         d = team.dimension
         wild = (jumps[:, :d] > _LONGEST_JUMP * domain.half_widths).any(axis=1) & (domain.excess(states[:, :d]) > 0)
         # Only the speed that the other states imply counts: a heading, say, may rightly jump by a whole turn.
         at_rest = np.zeros(team.inputs)
         speeds = np.abs(team.graph(states, at_rest) - team.graph(predicted, at_rest))[:, :d]
-        wild |= (self._dt * speeds > domain.half_widths).any(axis=1)
-        return wild if wild.any() else None
+        return wild | (self._dt * speeds > domain.half_widths).any(axis=1)
 
     def _agents(self, reading: Reading, agents: Any, weights: Any, strict: bool) -> Reading:
         swarm = self._model.swarm
         box = self._box
-        if np.ma.is_masked(agents) or np.ma.is_masked(weights):
+        if isinstance(agents, MaskedArray) or isinstance(weights, MaskedArray):
             agents, weights = _unmasked(agents, weights)
             if len(agents) == 0:
                 return reading
@@ -136,8 +139,8 @@ class Sensor:
             swarm.as_agents(points)
         shares = None if weights is None else as_weights(weights, len(points))
         least, greatest = _extremes(points)
-        if ((least >= self._lower) & (greatest <= self._upper)).all():
-            inside = strays = points = box.wrap(points)
+        if all(map(ge, least.tolist(), self._lower)) and all(map(le, greatest.tolist(), self._upper)):
+            inside = strays = points = box.wrap(points) if self._joined else points
             outside = 0
         else:
             points = box.wrap(as_array("agents", points))
@@ -193,7 +196,7 @@ def _extremes(points: Array) -> tuple[Array, Array]:
     count, width = points.shape
     if count < _ROWS_SIDE_BY_SIDE**2 or not points.flags.c_contiguous:
         columns = np.ascontiguousarray(points.T)
-        return columns.min(axis=1), columns.max(axis=1)
+        return np.minimum.reduce(columns, 1), np.maximum.reduce(columns, 1)
     whole = count - count % _ROWS_SIDE_BY_SIDE
     wide = points[:whole].reshape(-1, _ROWS_SIDE_BY_SIDE * width)
     return _extremes(np.concatenate([wide.min(axis=0), wide.max(axis=0), points[whole:].ravel()]).reshape(-1, width))

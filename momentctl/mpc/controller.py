@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from math import isfinite
 from time import perf_counter
 from typing import Any
 
@@ -247,8 +248,10 @@ class MPC:
             given = as_array("applied", applied)
             # Inputs may come leader by leader. The copy is kept, since the user may reuse the array.
             applied = as_vector("applied", given.ravel() if given.size == size else given, size).copy()
+        # The general check is slow enough to show in the fastest steps.
+        time = float(t) if isinstance(t, float) and isfinite(t) else as_number("t", t)
         with nullcontext() if self._settings.deadline is None else _no_collection():
-            return self._decide(self._wishes, memory, as_number("t", t), measurement, applied, began)
+            return self._decide(self._wishes, memory, time, measurement, applied, began)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_decide"}

@@ -1,6 +1,7 @@
 """One step of the controller, from a measurement and a memory to an input and the next memory."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +65,9 @@ class Decider:
         self._counted = np.unique(conditions.owners[conditions.on_followers & (conditions.soft == 0)]).tolist()
         self._margins = problem.receding_margins()
         self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
-        self._one_thread = OneThread()
+        # Limiting BLAS's threads takes a tenth of the fastest steps, which do not need it.
+        all_in_c = self.solver.compiled and settings.solver == "realtime" and not settings.explore
+        self._one_thread: Callable[[], Any] = nullcontext if all_in_c and not self.observer.uses_blas else OneThread()
 
     def __call__(
         self,
@@ -80,7 +83,7 @@ class Decider:
         restarted = last is not None and t <= last.time
         memory = None if restarted else last
         sent, elapsed = self._inputs_so_far(last, t, applied)
-        past = None if memory is None else self._predictor.past(memory, t, sent[0])
+        past = None if memory is None else self._predictor.past(memory, t, sent[0] if applied is None else applied)
         # A run must start inside the domain, but a controller that is to fall back must survive a repeated stamp.
         strict = memory is None and not (restarted and settings.on_failure == "fallback")
         until = np.inf if settings.deadline is None else began + _SOLVER_SHARE * settings.deadline
@@ -95,6 +98,7 @@ class Decider:
                 status = "fallback"
                 failure = str(error)
         population = estimate.population
+        externals = wishes.model.swarm.externals
         step = Step(
             time=t,
             input=after.sent[-1].copy(),
@@ -107,7 +111,7 @@ class Decider:
             timed_out=after.current and after.solution.timed_out,
             lost=estimate.lost,
             state=estimate.state.copy(),
-            parameters=wishes.model.swarm.externals.unpack(population.parameters.copy()),
+            parameters=externals.unpack(population.parameters.copy()) if externals.members else {},
             uncertainty=population.uncertainty,
             particles=None if population.belief is None else np.array(population.agents),
             seconds=settings.clock() - began,
@@ -157,12 +161,15 @@ class Decider:
         if last is None or not 0 <= (shift := self._shift(last, t + self._settings.delay * dt)) < self._problem.steps:
             return None
         planned = np.broadcast_to(last.solution.inputs[shift], last.solution.inputs.shape)
-        allowed = self._problem.admissible(planned, self._previous(sent), dt, elapsed)[0]
+        allowed = self._problem.admissible(planned, sent[-1], dt, elapsed)[0]
         return last._replace(time=t, estimate=estimate, sent=(*sent[1:], allowed), current=False)
 
     def _inputs_so_far(self, last: Memory | None, t: float, applied: Array | None) -> tuple[tuple[Array, ...], float]:
         """Return the input that has acted and those still under way, and the time for which rate limits hold."""
         settings = self._settings
+        if applied is not None:
+            # If what acted was beyond the limits on its size, those win over the limits on the rate.
+            applied = np.clip(applied, *self._problem.input_bounds)
         if last is not None and t > last.time:
             return (last.sent if applied is None else (applied, *last.sent[1:])), t - last.time
         if applied is None:
@@ -170,11 +177,6 @@ class Decider:
         # No time has passed under a repeated stamp. A clock that was set back says nothing, and counts as one step.
         repeated = last is not None and t == last.time
         return (applied,) * (settings.delay + 1), 0.0 if repeated else settings.dt
-
-    def _previous(self, sent: tuple[Array, ...]) -> Array:
-        """Return the input that the next one follows. If that was beyond its limits, they win over the rate's."""
-        lower, upper = self._problem.input_bounds
-        return np.minimum(np.maximum(sent[-1], lower), upper)
 
     def _shift(self, memory: Memory, start: float) -> int:
         """Return how many steps of the last good plan lie before `start`."""
@@ -189,7 +191,7 @@ class Decider:
         offsets = np.empty((len(self._nodes), len(estimate.offset)))
         offsets[1:] = estimate.offset
         # The offset is the error of a prediction over `delay + 1` steps, of which `delay` have passed at the start.
-        offsets[0] = (estimate.residual + delay * estimate.offset) / (delay + 1)
+        offsets[0] = (estimate.residual + delay * estimate.offset) / (delay + 1) if delay else estimate.residual
         references, roots = wishes.aims.over_horizon(start, lag)
         return Task(
             start=self._predictor.after_delay(estimate.state, t, sent[1:]),
@@ -199,7 +201,7 @@ class Decider:
             roots=roots,
             effort=wishes.aims.objective.effort,
             smoothness=wishes.aims.objective.smoothness,
-            previous=self._previous(sent),
+            previous=sent[-1],
             offsets=offsets,
             margins=self._margins,
             data=wishes.conditions.data(start + self._nodes),

@@ -1,6 +1,7 @@
 """What one step of the controller returns."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,7 @@ class Prediction(ModelResponse):
         states = np.empty((len(task.start), nodes))
         states[:moving] = solution.states.T
         states[moving:] = task.start[moving:, None]
-        inputs = np.empty((model.input_size, nodes))
-        inputs[:, :-1] = solution.inputs.repeat((nodes - 1) // len(solution.inputs), axis=0).T
-        inputs[:, -1] = solution.inputs[-1]
+        inputs = solution.inputs.T.take(_held_steps(nodes, len(solution.inputs)), axis=1)
         return cls(model, task.nodes(), states, inputs, conditions, solution.observed.T.copy())
 
     def measure(self, output: Output) -> Array:
@@ -106,3 +105,9 @@ class Step:
         parts = [f"t = {self.time:g}", f"input {point_text(np.round(self.input, 4))}", self.status]
         parts += [text for text, raised in flags.items() if raised]
         return f"Step({', '.join(parts)}{': ' if self.failure else ''}{self.failure})"
+
+
+@lru_cache
+def _held_steps(nodes: int, steps: int) -> Array:
+    """Return the step whose input is held from each node on. The last node repeats the last step."""
+    return np.minimum(np.arange(nodes) * steps // (nodes - 1), steps - 1)

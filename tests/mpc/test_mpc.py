@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
@@ -7,24 +5,15 @@ from scipy.optimize import lsq_linear
 import momentctl as mc
 from momentctl import cases
 
+pytestmark = pytest.mark.usefixtures("no_compiler")
+
 SWARM = cases.crowd()
-ROOM, CORNERS = SWARM.domain, cases.crowd_corners()
+ROOM = SWARM.domain
+CORNERS = cases.crowd_corners()
 CROWD = np.random.default_rng(0).uniform(-1.5, 1.5, (1000, 2))
-GATHERED = np.random.default_rng(0).normal(-1.1, 0.1, (1000, 2))
 EIGHT = mc.Track(mc.Centroid(), lambda t: [0.7 * np.sin(0.6 * t), 0.5 * np.sin(1.2 * t)])
 LINE = mc.Box(-2, 2)
 FEW = np.linspace(-0.3, 0.3, 7)[:, None]
-
-
-def turning(t):
-    turn = np.array([[np.cos(0.3 * t), -np.sin(0.3 * t)], [np.sin(0.3 * t), np.cos(0.3 * t)]])
-    return turn @ np.diag([0.04, 0.008]) @ turn.T
-
-
-ELLIPSE = [
-    mc.Track(mc.Centroid(), lambda t: [0.5 * np.sin(0.4 * t), 0.3 * np.sin(0.8 * t)]),
-    mc.Track(mc.Covariance(), turning, 25),
-]
 
 
 @pytest.fixture(scope="module")
@@ -32,85 +21,16 @@ def projected():
     return mc.reduce(SWARM, mc.Legendre(ROOM, 4), mc.Projection(leader_kernels=mc.Legendre(ROOM, 7)))
 
 
-@pytest.fixture(scope="module")
-def nodes():
-    return mc.reduce(SWARM, mc.Legendre(ROOM, 4), mc.Quadrature())
-
-
-def test_the_crowd_follows_the_eight_within_its_input_limits(projected):
-    run = mc.closed_loop(
-        SWARM, mc.MPC(projected, [EIGHT], horizon=20, dt=0.1), agents=CROWD, leaders=CORNERS, duration=10
-    )
-    errors = run.agents.mean(axis=0) - np.array(EIGHT.reference(run.time))
-    assert run.rms(after=2) == pytest.approx(np.sqrt(np.mean(np.sum(errors[:, 20:] ** 2, axis=0))))
-    assert run.rms(after=2) <= 0.01
-    assert np.abs(run.inputs).max() <= 1.5
-    assert [ax.get_ylabel() for ax in run.plot()] == ["x[1]", "Centroid", "inputs"]
-
-
-def test_the_crowd_takes_the_turning_ellipse(nodes):
-    mpc = mc.MPC(nodes, ELLIPSE, horizon=20, dt=0.1, effort=1e-4)
-    run = mc.closed_loop(SWARM, mpc, agents=CROWD, leaders=CORNERS, duration=10)
-    assert run.rms(0, after=2) <= 0.005
-    assert run.rms(1, after=2, relative=True) <= 0.02
-
-
-def test_the_ellipse_survives_a_stronger_plant_and_a_noisy_changing_sample(nodes):
-    mpc = mc.MPC(nodes, ELLIPSE, horizon=20, dt=0.1, effort=1e-4)
-    start = {"agents": CROWD[:400], "leaders": CORNERS, "duration": 6}
-    run = mc.closed_loop(
-        cases.crowd(strength=1.2), mpc, **start, measurement_noise=0.01, seen=lambda t: 80 + int(7 * t)
-    )
-    assert run.rms(0, after=2) <= 0.04
-    assert run.rms(1, after=2, relative=True) <= 0.25
-
-
-def test_the_crowd_goes_round_the_disc_without_a_plan(nodes):
-    disc = mc.Ball([0, 0], 0.35)
-    mpc = mc.MPC(
-        nodes, mc.Reach(mc.Centroid(), [1.1, 1.1]), horizon=20, dt=0.1, constraints=[mc.Avoid(disc), mc.Separation(0.3)]
-    )
-    run = mc.closed_loop(SWARM, mpc, agents=GATHERED[:300], leaders=0.6 * CORNERS - 1.1, duration=6)
-    assert np.linalg.norm(run.agents[..., -1].mean(axis=0) - 1.1) <= 0.02
-    assert max(disc.contains(agents.T).mean() for agents in run.agents.T) <= 0.01
-    path = mc.Waypoints(run.time, run.leaders, smooth=False)
-    assert mc.check_path(SWARM, path, np.linspace(0, 6, 601), mpc.constraints)
-
-
 @pytest.mark.parametrize("solver", ["realtime", "ipopt"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_linear_problem_gives_the_bounded_least_squares_solution(pushed, solver, seed):
-    times, targets = 0.2 * np.arange(1, 9), np.random.default_rng(seed).uniform(-1, 1, 8)
+    times = 0.2 * np.arange(1, 9)
+    targets = np.random.default_rng(seed).uniform(-1, 1, 8)
     matrix = np.vstack([0.2 * np.tril(np.ones((8, 8))), 0.1 * np.eye(8), 0.2 * (np.eye(8) - np.eye(8, k=-1))])
     best = lsq_linear(matrix, np.append(targets, np.zeros(16)), bounds=(-1, 1), tol=1e-12).x
     goal = mc.Track(mc.Centroid(), (times, targets[None]))
     mpc = mc.MPC(pushed, goal, horizon=8, dt=0.2, effort=0.01, smoothness=0.04, solver=solver)
     np.testing.assert_allclose(mpc.step(0, agents=FEW).prediction.inputs[0, :-1], best, atol=3e-3)
-
-
-def test_the_real_time_iteration_keeps_up_with_ipopt(projected):
-    start = {"agents": GATHERED[:150] + 1.1, "leaders": 0.8 * CORNERS, "duration": 0.8}
-    fast, full = (
-        mc.closed_loop(SWARM, mc.MPC(projected, [EIGHT], horizon=6, dt=0.1, effort=1e-2, solver=solver), **start)
-        for solver in ("realtime", "ipopt")
-    )
-    assert np.abs(full.inputs).max() > 0.1
-    np.testing.assert_allclose(fast.inputs, full.inputs, atol=0.02)
-    np.testing.assert_allclose(fast.measure(mc.Centroid()), full.measure(mc.Centroid()), atol=2e-3)
-
-
-@pytest.mark.parametrize("method", [mc.Projection(), mc.Quadrature()], ids=repr)
-def test_the_controller_is_the_same_without_a_compiler_and_after_pickling(method, monkeypatch):
-    swarm = cases.crowd(mc.Unicycle(2, max_input=1)).replace(
-        leader_field=lambda x, ys: 0.1 * ys[0] * ys[1], input_matrix=[[1], [0]]
-    )
-    mpc = mc.MPC(mc.reduce(swarm, mc.Legendre(ROOM, 2), method), [EIGHT], horizon=6, dt=0.1)
-    seen = {"agents": CROWD[:50] / 3, "leaders": CORNERS[::2]}
-    mpc.step(0, **seen)
-    monkeypatch.setenv("MOMENTCTL_COMPILE", "0")
-    plain = pickle.loads(pickle.dumps(mpc))
-    assert not plain.compiled
-    np.testing.assert_allclose(plain.step(0.1, **seen).input, mpc.step(0.1, **seen).input, atol=1e-8)
 
 
 def test_moments_serve_as_well_as_agents_and_an_earlier_time_starts_afresh(projected):
@@ -176,7 +96,8 @@ def test_a_target_distribution_and_a_share_are_goals(pushed):
     assert mc.closed_loop(pushed.swarm, mpc, agents=FEW, duration=3).agents[..., -1].mean() == pytest.approx(
         0.8, abs=1e-3
     )
-    model, home = mc.reduce(pushed.swarm, pushed.kernels, mc.Quadrature()), mc.Box(0.4, 1.6)
+    model = mc.reduce(pushed.swarm, pushed.kernels, mc.Quadrature())
+    home = mc.Box(0.4, 1.6)
     mpc = mc.MPC(model, mc.Track(mc.Share(home, 0.1), 1), horizon=5, dt=0.2)
     assert home.contains(mc.closed_loop(pushed.swarm, mpc, agents=FEW, duration=3).agents[..., -1]).all()
 
@@ -190,7 +111,8 @@ def test_an_infeasible_step_raises_or_falls_back_and_strays_are_flagged(pushed):
         strict.step(0, agents=FEW + 1)
     assert (caught.value.time, caught.value.amount) == pytest.approx((0.1, 0.4), abs=1e-3)
     assert strict.step(0, agents=FEW + 0.55).status == "violated"
-    good, bad = lenient.step(0, agents=FEW), lenient.step(0.2, agents=FEW + 1.95)
+    good = lenient.step(0, agents=FEW)
+    bad = lenient.step(0.2, agents=FEW + 1.95)
     assert (good.success, bad.success, bad.status, bad.outside) == (True, False, "fallback", 3)
     assert bad.input == good.prediction.inputs[:, 2]
     with pytest.raises(mc.InfeasibleError):

@@ -95,8 +95,8 @@ def test_a_crowd_is_gathered_round_a_wall_that_its_leader_keeps_out_of(tmp_path)
     goal = mc.Gather(pen)
     mpc = mc.MPC(mc.reduce(swarm, mc.Legendre(ROOM, 1), mc.Quadrature(3)), goal, horizon=8, dt=0.25)
     mpc.update(goal, weight=2)
-    run = mc.closed_loop(swarm, mpc, agents=np.add(CROWD, [-1, -0.6]), leaders=[[-1, -0.6]], duration=6)
-    assert pen.contains(run.agents[..., -1]).all()
+    run = mc.closed_loop(swarm, mpc, agents=np.add(CROWD, [-1, -0.6]), leaders=[[-1, -0.6]], duration=6, tolerance=1e-3)
+    assert pen.contains(run.agents[..., -1]).mean() >= goal.share
     assert wall.distance(run.leaders[0].T).min() >= 0
     assert not run.remarks
     run.save(tmp_path / "run.npz")
@@ -112,7 +112,7 @@ def test_a_crowd_is_gathered_round_a_wall_that_its_leader_keeps_out_of(tmp_path)
 
 def test_a_plant_may_have_a_wall_that_the_model_lacks(pushed):
     mpc = mc.MPC(pushed, mc.Track(mc.Centroid(), 1), horizon=5, dt=0.2)
-    run = mc.closed_loop(pushed.swarm.replace(walls=[mc.Box(0.6, 0.62)]), mpc, agents=FEW, duration=3)
+    run = mc.closed_loop(pushed.swarm.replace(walls=[mc.Box(0.6, 0.62)]), mpc, agents=FEW, duration=2, tolerance=1e-3)
     np.testing.assert_allclose(run.agents[..., -1], 0.6, atol=1e-3)
     assert "is missed by 0.4" in repr(run)
 

@@ -35,6 +35,10 @@ from momentctl.trajectory.spread import Spread
 # The weight with which a controller tracks a plan's centroid, and that of the leaders' path beside other outputs.
 _OUTPUT_WEIGHT = 10
 _PATH_WEIGHT = 0.1
+# Beside them a `Gather` only fetches stragglers. At full weight its one large residual makes Gauss–Newton chatter.
+_GATHER_WEIGHT = 0.05
+# A crowd whose spread is below this share of the domain has no covariance to track.
+_POINTLIKE = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -152,16 +156,26 @@ class Plan:
         A centroid has the weight 10. The path has the weight `leaders`: by default 0.1, or 10 if there is no output.
         """
         outputs = list(self.outputs)
+        # The share inside a region is flat on the way there, so the crowd's centroid and covariance are followed in
+        # its place. A periodic domain has neither.
+        by_moments = bool(self.targets) and not self.swarm.domain.periodic.any()
+        weight = _GATHER_WEIGHT if by_moments else 1.0
+        pairs = zip(self.targets, self.shares, strict=True)
+        goals: list[Goal] = [Gather(region, share, weight=weight) for region, share in pairs]
         if self.targets:
-            # The share inside a region is flat on the way there, so the centroid is followed in its place.
-            outputs = [Centroid(), *(output for output in outputs if not isinstance(output, Share | Centroid))]
-        if leaders is None:
-            leaders = _PATH_WEIGHT if outputs else _OUTPUT_WEIGHT
+            outputs = [output for output in outputs if not isinstance(output, Share)]
+        if by_moments:
+            outputs = [output for output in outputs if not isinstance(output, Centroid | Covariance)]
+            goals.append(Track(Centroid(), self, _OUTPUT_WEIGHT))
+            variance = float(np.median(np.trace(self.measure(Covariance()))))
+            if variance > (_POINTLIKE * self.swarm.domain.half_widths.min()) ** 2:
+                goals.append(Track(Covariance(), self, _OUTPUT_WEIGHT / variance))
         length = signal_scale(Centroid(), self.swarm, np.zeros(1))
-        goals: list[Goal] = [Gather(region, share) for region, share in zip(self.targets, self.shares, strict=True)]
         for output in outputs:
             scale = signal_scale(output, self.swarm, np.median(self.measure(output), axis=-1))
             goals.append(Track(output, self, _OUTPUT_WEIGHT * (length / scale) ** 2))
+        if leaders is None:
+            leaders = _PATH_WEIGHT if outputs or by_moments else _OUTPUT_WEIGHT
         if self.swarm.team.count:
             goals.append(Track(LeaderPositions(), self, leaders))
         return goals

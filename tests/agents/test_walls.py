@@ -224,3 +224,15 @@ def test_a_start_inside_a_wall_is_refused_and_one_on_its_face_is_not(start, mess
 def test_bad_walls_are_refused(terms, message):
     with pytest.raises(mc.InputError, match=message):
         mc.Swarm(YARD, **terms)
+
+
+def test_a_run_in_short_pieces_is_the_run_in_one():
+    swarm = windy([FENCE], [1, 0.2], noise=0.3, input_matrix=np.eye(2))
+    agents = mc.Box([0, 0], [0.9, 1]).sample(20)
+    whole = swarm.simulate([0, 0.5, 1], agents=agents, inputs=[0.5, 0], seed=3, step=0.05)
+    rng = np.random.default_rng(3)
+    for start in (0, 0.5):
+        piece = swarm.advance([start, start + 0.5], agents, np.zeros((0, 2)), np.array([0.5, 0]), rng, step=0.05)
+        agents = piece.agents[:, :, -1]
+    np.testing.assert_allclose(agents, whole.agents[:, :, -1], atol=1e-12)
+    np.testing.assert_allclose(swarm.moved(np.zeros((1, 2)), np.array([[3.0, 1.0]])), [[1, 1]], atol=1e-8)

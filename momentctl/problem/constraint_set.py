@@ -61,6 +61,7 @@ class ConstraintSet(Immutable):
         self.soft = np.array([self.constraints[k].soft for k, _ in rows], dtype=float)
         self.on_followers = np.array([row.on_followers for _, row in rows], dtype=bool)
         self.margins = TOLERANCE * self.scales * (self.soft == 0)
+        self._violation_factors = -1.0 * (self.soft == 0) / self.scales
 
     def entries(self, signal: Signal) -> NDArray[np.intp] | None:
         """Return where `signal` stands in w, or `None` if it does not."""
@@ -134,13 +135,13 @@ class ConstraintSet(Immutable):
 
     def broken(self, rows: Array) -> float:
         """Return the most, in scales, by which `rows` `(T, q)` break a hard row."""
-        return float((-rows * ((self.soft == 0) / self.scales)).max(initial=0))
+        return float((rows * self._violation_factors).max(initial=0))
 
     def worst(self, times: Array, rows: Array) -> InfeasibleError | None:
         """Return the error for the hard row that `rows` `(T, q)` break the most, if they break any."""
         if self.broken(rows) <= TOLERANCE:
             return None
-        violations = np.where(self.soft == 0, -rows / self.scales, 0)
+        violations = rows * self._violation_factors
         k, i = np.unravel_index(violations.argmax(), violations.shape)
         return InfeasibleError(self.labels[i], float(times[k]), float(-rows[k, i]))
 

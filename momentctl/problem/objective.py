@@ -75,7 +75,7 @@ class Objective(Immutable):
 
     def targets(self, times: Array) -> Array:
         """Return every reference at `times` `(T,)`, side by side, `(T, r)`."""
-        return np.hstack([reference(times) for reference in self.references])
+        return np.concatenate([reference(times) for reference in self.references], axis=1)
 
     def roots(self, steps: int, unweighted: Sequence[Array]) -> Array:
         """Return Rₖ `(steps, r, r)`. A goal without a weight takes its row of `unweighted`, `(steps,)`."""

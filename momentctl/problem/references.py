@@ -1,6 +1,8 @@
 """References: what an output should be, as a constant, a function of time, samples or a distribution."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -97,13 +99,15 @@ class Reference(Immutable):
 
     def __call__(self, times: Array) -> Array:
         """Return the flat values at `times` `(T,)`, as `(T, k)`."""
+        if self.constant:
+            return self.values.repeat(len(times), axis=0)
         if self.function is None:
             return np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
         values = [self.function(t) for t in times.tolist()]
-        try:
-            table = as_array(self.name, values)
-            if table.shape[1:] == self.shape:
-                return table.reshape(len(times), -1)
-        except InputError:
-            pass  # The slower way below names the time and the fault.
+        # A controller comes here at every step, so plain floats of the right shape skip the full checks.
+        with suppress(ValueError):
+            table = np.array(values)
+            plain = table.dtype.kind in "fi" and np.ma.MaskedArray not in map(type, values)
+            if plain and table.shape[1:] == self.shape and math.isfinite(table.sum()):
+                return table.reshape(len(times), -1).astype(float, copy=False)
         return np.array([self._flat(value, f" at t = {t:g}") for t, value in zip(times, values, strict=True)])

@@ -50,6 +50,12 @@ def aligned_zeros(*shape: int) -> Array:
     return spare[first : first + size].reshape(shape)
 
 
+def gcc_options(*options: str) -> str:
+    """Return the lines that make GCC optimise what follows by `options`. Other compilers keep their own."""
+    quoted = ", ".join(f'"{option}"' for option in options)
+    return f"#if defined(__GNUC__) && !defined(__clang__)\n#pragma GCC optimize({quoted})\n#endif\n"
+
+
 def with_matrices(source: str, constants: Mapping[str, float]) -> str:
     """Return the C `source`, preceded by `constants` as macros and by the shared matrix routines."""
     macros = "".join(f"\n#define {name} {value!r}" for name, value in constants.items())
@@ -76,7 +82,8 @@ def rollout_source(flow: Sequence[ca.Function]) -> str:
         "DOUBLE_BELOW": DOUBLE_BELOW,
     }
     model = generate_c("model", flow).replace("  casadi_mtimes_dense(", "  dense_product(")
-    return _PRODUCT + model + with_matrices(_read("rollout.c"), constants)
+    # At -O3, GCC takes twice as long, as it unrolls CasADi's many small copying loops for no gain.
+    return gcc_options("O2", "vect-cost-model=cheap") + _PRODUCT + model + with_matrices(_read("rollout.c"), constants)
 
 
 def build_integrator(flow: Sequence[ca.Function]) -> ctypes.CDLL | None:

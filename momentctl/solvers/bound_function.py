@@ -10,12 +10,10 @@ import numpy as np
 from momentctl.core.c_source import code_size
 from momentctl.core.checks import Array
 from momentctl.core.native import compile_library, generate_c, will_compile
+from momentctl.models.rollout_native import gcc_options
 
-# On straight-line code, more optimisation than this triples the compiler's time and gains little.
-_QUICK_BUILD = """#if defined(__GNUC__) && !defined(__clang__)
-#pragma GCC optimize("O1")
-#endif
-"""
+# On straight-line code, more optimisation than this multiplies the compiler's time and gains nothing.
+_QUICK_BUILD = gcc_options("Og")
 
 # Longer code takes the compiler many seconds, and saves too little of a step that has so many rows.
 _MOST_INSTRUCTIONS = 16_000

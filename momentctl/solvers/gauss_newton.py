@@ -27,12 +27,12 @@ class GaussNewton:
     """Minimises the cost of a `Task` over the inputs, subject to the rows of `problem`.
 
     Each iteration takes time and memory in proportion to the number of steps. The object holds its buffers, so build
-    it once for a problem, and once for each thread.
+    it once for a problem, and once for each thread. With `real_time`, building it takes longer and iterating less.
     """
 
-    def __init__(self, problem: Transcription) -> None:
+    def __init__(self, problem: Transcription, real_time: bool = False) -> None:
         self.problem = problem
-        self.iteration = Iteration(problem)
+        self.iteration = Iteration(problem, real_time)
         self.rollout = self.iteration.local.rollout
 
     def evaluate(self, task: Task, inputs: Array) -> Solution:

@@ -87,9 +87,9 @@ class _Merit(NamedTuple):
 class Iteration:
     """The parts of an iteration on `problem`: `start` a task, then `solve` at a point, and `predict` or `search`."""
 
-    def __init__(self, problem: Transcription) -> None:
+    def __init__(self, problem: Transcription, real_time: bool) -> None:
         self._problem = problem
-        self.local = LocalModel(problem)
+        self.local = LocalModel(problem, real_time)
         conditions = problem.conditions
         self._hard = np.tile(conditions.soft == 0, problem.checks)
         leaders = problem.model.swarm.team.graph

@@ -51,18 +51,20 @@ class Point(NamedTuple):
 class LocalModel:
     """Evaluates inputs on tasks of `problem`. Call `load` for each task, and then `evaluate`.
 
+    For `real_time` the goals and rows are compiled too. That takes longer than it saves in any one solve.
+
     Attributes:
         current: The point at which `subproblem` stands, if the last evaluation succeeded.
         sizes: The typical magnitude of each input, `(inputs,)`.
     """
 
-    def __init__(self, problem: Transcription) -> None:
+    def __init__(self, problem: Transcription, real_time: bool) -> None:
         self._problem = problem
         # The libraries are compiled at the same time. The threads only wait for a compiler, and never touch CasADi.
         with ThreadPoolExecutor(2) as pool:
             solver = pool.submit(build_solver) if will_compile("the QP solver") else None
-            self._stages = Stages(problem, for_compiler=solver is not None)
-            worth_compiling = solver is not None and self._stages.operations >= _WORTH_COMPILING
+            self._stages = Stages(problem, for_compiler=real_time and solver is not None)
+            worth_compiling = real_time and solver is not None and self._stages.operations >= _WORTH_COMPILING
             source = source_of(self._stages.function) if worth_compiling else None
             stages = None if source is None else pool.submit(build, source)
             self.rollout = Rollout(problem.model, problem.steps, problem.checks)

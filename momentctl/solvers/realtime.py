@@ -43,7 +43,7 @@ class StepSolver:
     def __init__(self, problem: Transcription, converged: bool, clock: Callable[[], float] = perf_counter) -> None:
         self._problem = problem
         self._clock = clock
-        self.newton = GaussNewton(problem)
+        self.newton = GaussNewton(problem, real_time=True)
         self._dead_ends = DeadEnds(self.newton)
         self._ipopt = Collocation(problem, pieces=2) if converged else None
         self.compiled = self.newton.rollout.compiled

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from momentctl.core.native import compile_library
-from momentctl.models.rollout_native import aligned_zeros, padded, with_matrices
+from momentctl.models.rollout_native import aligned_zeros, gcc_options, padded, with_matrices
 from momentctl.solvers.qp import numpy_solver
 from momentctl.solvers.qp.program import Outcome, StageProgram
 from momentctl.solvers.qp.riccati import PIVOT_FLOOR
@@ -40,7 +40,9 @@ def build_solver() -> ctypes.CDLL | None:
     """Return the compiled solver, or `None` if compiling fails. It serves every program, so it is built once."""
     constants = {name: value for name, value in vars(numpy_solver).items() if name.isupper()}
     source = files(__package__).joinpath("solver.c").read_text(encoding="utf-8")
-    return compile_library(with_matrices(source, constants | {"PIVOT_FLOOR": PIVOT_FLOOR}), "the QP solver")
+    source = with_matrices(source, constants | {"PIVOT_FLOOR": PIVOT_FLOOR})
+    # Its hot loops are vectorised by hand, so -O3 would only double the compiler's time.
+    return compile_library(gcc_options("O2") + source, "the QP solver")
 
 
 class NativeSolver:

@@ -112,9 +112,10 @@ class WallTerm:
 
 
 class _Contact(NamedTuple):
-    """A plane as a component sees it: the normal `(n,)` in the whole state, s, z = max(μ/s, 0), and F/(−v)."""
+    """A plane as a component sees it: the normal `(n,)` in the whole state, μ ≥ 0, s, z, and F/(−v)."""
 
     normal: ca.SX
+    distance: ca.SX
     deviation: ca.SX
     z: ca.SX
     pressing: ca.SX
@@ -130,10 +131,8 @@ def _contacts(swarm: Swarm, component: Gaussian) -> list[_Contact]:
         deviation = ca.sqrt(ca.dot(normal, component.covariance @ normal) + least**2)
         distance = ca.fmax(distances[k], 0)
         z = distance / deviation
-        # A narrow component is braked over the layer that bounds an integrator's step.
-        braked = ca.fmax(1 - distance / layer_width(swarm.geometry), 0) ** 4
-        pressing = ca.fmax(_blocking(z) / (1 + z**2), braked) + _RESTORING * ca.fmax(1 - z, 0) ** 2
-        contacts.append(_Contact(normal, deviation, z, pressing))
+        pressing = _blocking(z) / (1 + z**2) + _RESTORING * ca.fmax(1 - z, 0) ** 2
+        contacts.append(_Contact(normal, distance, deviation, z, pressing))
     return contacts
 
 
@@ -157,12 +156,12 @@ def _reaction(swarm: Swarm, component: Gaussian, rate: Gaussian) -> tuple[ca.SX,
     contacts = _contacts(swarm, component)
     speeds = [
         _lever(z) * ca.dot(normal, rate.covariance @ normal) / (2 * deviation) - ca.dot(normal, rate.mean)
-        for normal, deviation, z, _ in contacts
+        for normal, _, deviation, z, _ in contacts
     ]
 
     mean = ca.SX(n, 1)
     slope = ca.SX(n, n)
-    for (normal, deviation, z, pressing), speed in zip(contacts, _wedged(contacts, speeds), strict=True):
+    for (normal, _, deviation, z, pressing), speed in zip(contacts, _wedged(contacts, speeds), strict=True):
         push = pressing * speed * normal
         if swarm.velocity is not None:
             along = ca.vertcat(ca.SX(d, 1), normal[: n - d])
@@ -172,6 +171,13 @@ def _reaction(swarm: Swarm, component: Gaussian, rate: Gaussian) -> tuple[ca.SX,
         mean += push
         # A push that acts at the plane, at −μ from the mean, has the covariance −μ·push with the distance.
         slope -= _lever(z) / deviation * push @ normal.T
+
+    # A narrow component would notice a wall too late for an integrator. So what is left of the mean's approach
+    # fades over the layer that bounds a step. No state of rest is changed by that.
+    velocity = rate.mean + mean
+    for normal, distance, *_ in contacts:
+        braked = ca.fmax(1 - distance / layer_width(swarm.geometry), 0) ** 4
+        mean += braked * ca.fmax(-ca.dot(normal, velocity), 0) * normal
     return mean, slope
 
 
@@ -184,7 +190,7 @@ def _wedged(contacts: list[_Contact], speeds: list[ca.SX]) -> list[ca.SX]:
     if len(contacts) == 1:
         return [ca.fmax(speeds[0], 0)]
     low, high = _TOUCHING
-    touching = [ca.fmin(ca.fmax((pressing - low) / (high - low), 0), 1) * normal for normal, _, _, pressing in contacts]
+    touching = [ca.fmin(ca.fmax((pressing - low) / (high - low), 0), 1) * normal for normal, *_, pressing in contacts]
     total = sum(touching)
     total_speed = sum(normal * speed for normal, speed in zip(touching, speeds, strict=True))
     stopped = []

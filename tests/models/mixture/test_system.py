@@ -8,7 +8,8 @@ import pytest
 
 import momentctl as mc
 from momentctl.models.mixture.cubature import normal_rule
-from tests.models.mixture.helpers import PLANE, cloud, final, mixture
+from momentctl.models.rollout import Rollout
+from tests.models.mixture.helpers import PLANE, cloud, final, mixture, wind
 
 
 def everything(**options):
@@ -126,3 +127,15 @@ def test_the_compiled_controller_decides_as_the_interpreted_one(monkeypatch):
 def test_bad_input_is_refused(build, message):
     with pytest.raises(mc.InputError, match=message):
         build()
+
+
+def test_a_controller_predicts_a_flock_that_is_pressed_along_a_fence_and_round_its_end():
+    swarm = mc.Swarm(PLANE, drift=wind(0.6, 0.2), noise=0.1, walls=[mc.Box([0, -9], [0.4, 1])])
+    model = mixture(swarm, 3)
+    agents = swarm.expelled(cloud([-0.1, 0.3], [0.1, 0.5]))
+    agents = agents[agents[:, 0] <= 0]
+    rollout = Rollout(model, steps=40, checks=1)
+    rollout(model.state(agents=agents), np.zeros((40, 0)), 0, 0.25)
+    accurate = final(model.simulate([0, 10], agents=agents, tolerance=1e-6), mc.Centroid())
+    assert accurate[0] > 2
+    np.testing.assert_allclose(model.output(mc.Centroid())(rollout.states[-1]).full().ravel(), accurate, atol=0.2)

@@ -9,24 +9,25 @@ import sys
 import numpy as np
 
 import momentctl as mc
-from momentctl.tables import Tracks
 
-quick, files = "--quick" in sys.argv, [name for name in sys.argv[1:] if name != "--quick"]
+quick = "--quick" in sys.argv
+files = [name for name in sys.argv[1:] if name != "--quick"]
 rng = np.random.default_rng(0)
 
 if files:
     tracks = mc.read_tracks(files[0]).select(axes="xy")
     tracks = tracks.select(role="sheep") if "role" in tracks.extra else tracks
     kept = slice(100 if quick else None)
-    tracks = Tracks(tracks.time[kept] - tracks.time[0], tracks.ids, tracks.positions[..., kept], {})
+    tracks = mc.Tracks(tracks.time[kept] - tracks.time[0], tracks.ids, tracks.positions[..., kept], {})
 else:
     t = np.linspace(0, 40, 81)
     course = np.array([60 + 0.8 * t, 20 + 4 * np.sin(t / 6)])
     stretch = np.array([1 + 0.3 * np.sin(t / 4), 1 - 0.2 * np.sin(t / 4)])
-    tracks = Tracks(t, np.arange(20), course + stretch * rng.normal(size=(20, 2, 1)), {})
+    tracks = mc.Tracks(t, np.arange(20), course + stretch * rng.normal(size=(20, 2, 1)), {})
 
 # The laws take their length and their pace from the recording.
-centroid, covariance = tracks.measure(mc.Centroid()), tracks.measure(mc.Covariance())
+centroid = tracks.measure(mc.Centroid())
+covariance = tracks.measure(mc.Covariance())
 size = np.sqrt(np.median(np.trace(covariance)) / 2)
 speed = np.mean(np.linalg.norm(np.diff(centroid), axis=0) / np.diff(tracks.time))
 
@@ -61,8 +62,10 @@ mpc = mc.MPC(model, goals, horizon=10, dt=dt, effort=2e-3 / speed**2, smoothness
 agents = rng.multivariate_normal(centroid[:, 0], covariance[..., 0], 40 if quick else 200)
 run = mc.closed_loop(swarm, mpc, agents=agents, leaders=posts[..., 0], duration=20 * dt if quick else tracks.time[-1])
 
-course_error, spread_error = run.rms(0, after=5 * dt), run.rms(1, after=5 * dt, relative=True)
+course_error = run.rms(0, after=5 * dt)
+spread_error = run.rms(1, after=5 * dt, relative=True)
 print(f"{tracks}, followed for {run.time[-1]:.0f} s in {field}")
 print(f"RMS error of the centroid: {course_error:.3f} m, for a flock with a standard deviation of {size:.2f} m")
 print(f"RMS error of the covariance: {spread_error:.1%}")
 run.plot()[0].figure.savefig("flock.png", dpi=110)
+assert files or (course_error < 0.1 * size and spread_error < 0.2)

@@ -11,7 +11,8 @@ from momentctl.core.checks import Array
 from momentctl.core.regions import Box, Region
 from momentctl.core.tracing import point_text
 from momentctl.kernels.outputs import Centroid, Covariance, Output, as_output
-from momentctl.plotting.scene import plot_scene
+from momentctl.plotting.scene import Scene
+from momentctl.plotting.still import plot_scene
 from momentctl.tables.signals import Signals, result_signals
 
 
@@ -90,9 +91,12 @@ class AgentResponse:
     def _signals(self, outputs: tuple[Output, ...]) -> Signals:
         return result_signals(self, outputs)
 
-    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
-        """Draw the agents and the leaders' paths on the coordinates `axes`, and return the axes drawn on."""
-        return plot_scene(ax, self.domain, self.time, self.positions, self.leaders, obstacles=self.walls, axes=axes)
+    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1), view: Box | None = None) -> Any:
+        """Draw the agents and the leaders' paths on the coordinates `axes`, and return the axes drawn on.
+
+        `view` is the part of the domain to show; by default that in which something happens.
+        """
+        return plot_scene(ax, Scene.of(self), axes, view)
 
     def __repr__(self) -> str:
         left = f", up to {self.outside.max():.1%} outside the domain" if self.outside.any() else ""

@@ -8,7 +8,7 @@ from momentctl.core.checks import Array
 from momentctl.core.evaluator import Evaluator
 from momentctl.kernels.outputs import Output
 from momentctl.models.system import MomentSystem
-from momentctl.plotting.series import plot_series
+from momentctl.plotting.series import plot_series, plot_signal
 from momentctl.tables.signals import Signals, named, result_signals
 
 
@@ -69,7 +69,7 @@ class ModelResponse:
         """Draw the moments, or else `output`, against time, and return the axes drawn on."""
         if output is None:
             return plot_series(ax, self.time, self.moments, "moments", names=self.model.kernels.names)
-        return plot_series(ax, self.time, self.measure(output), repr(output))
+        return plot_signal(ax, self.time, repr(output), self.measure(output))
 
     def __repr__(self) -> str:
         return (

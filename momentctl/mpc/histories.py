@@ -1,7 +1,6 @@
 """What a run keeps of the controller's own view: its estimates, and the model's nodes or Gaussians."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from momentctl.core.checks import Array
 from momentctl.storage.container import Record, Tree, listed, text_array
@@ -32,19 +31,6 @@ class Estimated:
         shape = (*record.array("values", None).shape[:-1], steps)
         actual = record.floats("actual", *shape) if "actual" in record else None
         return cls(record.text("name"), record.floats("values", *shape), record.floats("deviations", *shape), actual)
-
-    def plot(self, ax: Any, time: Array) -> None:
-        """Draw each entry with a band of two deviations, and the plant's own dashed."""
-        values = self.values.reshape(-1, len(time))
-        for k, (value, deviation) in enumerate(zip(values, self.deviations.reshape(values.shape), strict=True)):
-            color = f"C{k % 10}"
-            ax.plot(time, value, color=color, lw=1.2, label=None if k else "estimate")
-            band = (value - 2 * deviation, value + 2 * deviation)
-            ax.fill_between(time, *band, color=color, alpha=0.2, lw=0, label=None if k else "± 2 deviations")
-        if self.actual is not None:
-            lines = ax.plot(time, self.actual.reshape(values.shape).T, "k--", lw=0.8)
-            lines[0].set_label("plant")
-        ax.set(xlabel="t", ylabel=self.name)
 
     def __repr__(self) -> str:
         if self.values.ndim > 1:

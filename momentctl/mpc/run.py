@@ -9,13 +9,15 @@ from momentctl.agents.response import AgentResponse
 from momentctl.core.checks import Array, as_number
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike
-from momentctl.core.regions import Region
+from momentctl.core.regions import Box, Region
 from momentctl.kernels.outputs import Output
 from momentctl.mpc.histories import Components, Estimates
 from momentctl.mpc.step import STATUSES
 from momentctl.plotting.animation import Animation, animate
-from momentctl.plotting.movie import Movie
-from momentctl.plotting.overview import Trace, plot_overview
+from momentctl.plotting.names import CENTROID, COVARIANCE, input_labels
+from momentctl.plotting.overview import Inputs, plot_overview
+from momentctl.plotting.scene import Scene, Trace
+from momentctl.plotting.series import plot_estimates
 from momentctl.storage.container import Record, Since, listed, text_array, write_archive
 from momentctl.storage.histories import history_tree, read_aims, read_response
 from momentctl.storage.outputs import read_region, region_tree
@@ -23,8 +25,6 @@ from momentctl.tables.signals import Signals, result_signals
 
 # Sample times are multiples of dt, which rounding may leave this far short of the time that the user means.
 _ROUNDING = 1e-9
-# The width of the figure of estimates, and the height of each of its panels, in inches.
-_PANEL_SIZE = (7.0, 1.9)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -145,33 +145,45 @@ class Run(AgentResponse):
         frames: int = 120,
         fps: float = 20,
         width: int = 560,
+        view: Box | None = None,
     ) -> Animation:
-        """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given."""
-        solids = (*self.walls, *self.obstacles)
-        movie = Movie(self.domain, self.time, self.positions, self.leaders, self.traces, solids, self._ahead)
-        return animate(movie, path, axes, frames, fps, width)
+        """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given.
 
-    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
-        """Draw the scene, each goal against its reference, and the inputs. Return the array of axes."""
-        solids = (*self.walls, *self.obstacles)
-        return plot_overview(
-            ax, self.domain, self.time, self.positions, self.leaders, self.traces, self.inputs, solids, axes
-        )
+        `axes` and `view` are as in `plot`.
+        """
+        return animate(self._scene(), path, axes, frames, fps, width, view)
+
+    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1), view: Box | None = None) -> Any:
+        """Draw the scene, each goal against its reference, and the inputs. Return the array of axes.
+
+        Args:
+            ax: One of matplotlib's axes, for the scene alone; or one more for each goal and for the inputs.
+            axes: The two coordinates that the scene shows.
+            view: The part of the domain to show; by default that in which something happens.
+        """
+        names = self.input_names or [f"input {k}" for k in range(len(self.inputs))]
+        labels = input_labels(names, self.leader_states.shape[1], self.domain.dimension)
+        return plot_overview(ax, self._scene(), Inputs(self.inputs, labels, self.input_bounds), axes, view)
 
     def plot_estimates(self) -> Any:
         """Draw the filter's estimates with their error bands beside the plant's values. Return the array of axes."""
         if self.estimates is None:
             raise InputError("plot_estimates needs a run with a filter, got none. Pass MPC(estimator=KalmanFilter()).")
-        import matplotlib.pyplot as plt
+        moments = {CENTROID: self.estimates.centroid, COVARIANCE: self.estimates.covariance}
+        return plot_estimates(self.time[:-1], moments | self.estimates.parameters)
 
-        shown = (self.estimates.centroid, self.estimates.covariance, *self.estimates.parameters.values())
-        size = (_PANEL_SIZE[0], _PANEL_SIZE[1] * len(shown))
-        _, panels = plt.subplots(len(shown), sharex=True, figsize=size, layout="constrained")
-        for panel, estimated in zip(panels, shown, strict=True):
-            estimated.plot(panel, self.time[:-1])
-            panel.label_outer()
-        panels[0].legend(ncols=3, frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1))
-        return panels
+    def _scene(self) -> Scene:
+        estimates = self.estimates
+        return Scene.of(
+            self,
+            obstacles=self.obstacles,
+            shifts=self.obstacle_shifts,
+            pens=self.pens,
+            traces=self.traces,
+            components=self.components,
+            estimate=None if estimates is None else (estimates.centroid.values, estimates.covariance.values),
+            ahead=self._ahead,
+        )
 
     def _ahead(self, k: int) -> tuple[Array, Array | None]:
         """Return the leaders' paths and the centroid's as they were predicted at the time of index `k`."""

@@ -12,11 +12,23 @@ from momentctl.core.checks import Array, as_count, as_positive, check_memory
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike, replacing
 from momentctl.core.progress import progress
-from momentctl.plotting.movie import Movie, Stage
+from momentctl.core.regions import Box
+from momentctl.plotting.movie import Stage
+from momentctl.plotting.scene import Scene
 
+# Enough colours for smooth edges. More would only make the file larger.
 _COLORS = 160
+# A colour whose channels all exceed this is taken for white.
+_NEAR_WHITE = 244
+# In inches: the figure's width, the room for labels beside and for labels and the clock round the scene, and one
+# row of the legend. The width in pixels only sets the resolution, so the layout is the same for all.
 _INCHES = 5.6
+_SIDE = 0.7
+_ABOVE_AND_BELOW = 0.95
+_LEGEND_ROW = 0.2
 _WIDTHS = range(200, 4001)
+# A GIF counts time in hundredths of a second, and browsers slow down frames that are shorter than two.
+_RATES = (0.01, 50)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,26 +57,31 @@ class Animation:
 
 
 def animate(
-    movie: Movie, path: PathLike | None, axes: tuple[int, int], frames: int, fps: float, width: int
+    scene: Scene, path: PathLike | None, axes: tuple[int, int], frames: int, fps: float, width: int, view: Box | None
 ) -> Animation:
-    """Draw at most `frames` of the times of `movie`, `width` pixels wide, and write them to `path` if given."""
+    """Draw at most `frames` of the times of `scene`, `width` pixels wide, and write them to `path` if given."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    count = min(as_count("frames", frames, least=2), len(movie.time))
-    if as_positive("fps", fps) > 50 or fps < 0.01:
-        raise InputError(f"fps must be from 0.01 to 50, which a GIF can show, got {fps:g}. Change frames instead.")
+    count = min(as_count("frames", frames, least=2), len(scene.time))
+    if not _RATES[0] <= as_positive("fps", fps) <= _RATES[1]:
+        raise InputError(
+            f"fps must be from {_RATES[0]} to {_RATES[1]}, which a GIF can show, got {fps:g}. Change frames instead."
+        )
     if as_count("width", width) not in _WIDTHS:
         raise InputError(f"width must be from {_WIDTHS[0]} to {_WIDTHS[-1]} pixels, got {width}. Pass one such as 560.")
     check_memory(f"{count} frames of width {width}", count * width**2 / 3, "Lower frames or width.")
     if path is not None:
         _gif_path(path)
     # A figure that pyplot never sees: no window opens, and a notebook shows no still beside the animation.
-    figure = Figure(dpi=width / _INCHES, layout="constrained")
-    canvas, stage = FigureCanvasAgg(figure), Stage(figure.add_subplot(), movie, axes)
-    figure.set_size_inches((width + 0.01) / figure.dpi, 1.25 + (_INCHES - 0.8) * stage.aspect)
-    shown = np.linspace(0, len(movie.time) - 1, count).round().astype(int)
-    result = Animation(_encode(canvas, stage, shown.tolist(), fps), movie.time[shown])
+    figure = Figure((_INCHES, _INCHES), dpi=width / _INCHES, layout="constrained")
+    canvas = FigureCanvasAgg(figure)
+    stage = Stage(figure.add_subplot(), scene, axes, view)
+    height = _ABOVE_AND_BELOW + _LEGEND_ROW * stage.legend_rows + (_INCHES - _SIDE) * stage.aspect
+    # matplotlib rounds the pixels down, so half of one is added.
+    figure.set_size_inches((width + 0.5) / figure.dpi, height)
+    shown = np.linspace(0, len(scene.time) - 1, count).round().astype(int)
+    result = Animation(_encode(canvas, stage, shown.tolist(), fps), scene.time[shown])
     if path is not None:
         result.save(path)
     return result
@@ -84,11 +101,12 @@ def _encode(canvas: Any, stage: Stage, shown: list[int], fps: float) -> bytes:
         return np.array(canvas.buffer_rgba())[:, :, :3]
 
     samples = Image.fromarray(np.vstack([render(k) for k in (shown[0], shown[len(shown) // 2], shown[-1])]))
-    palette, images = samples.quantize(_COLORS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE), []
+    palette = samples.quantize(_COLORS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     # Pillow matches colours coarsely, and would paint the background in a near white if there were one.
     colors = np.reshape(np.array(palette.getpalette()), (-1, 3))
-    colors[colors.min(axis=1) > 244] = 255
+    colors[colors.min(axis=1) > _NEAR_WHITE] = 255
     palette.putpalette(colors.ravel().tolist())
+    images = []
     with progress("Drawing frames", len(shown)) as bar:
         for k in shown:
             images.append(Image.fromarray(render(k)).quantize(palette=palette, dither=Image.Dither.NONE))

@@ -4,44 +4,35 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from momentctl.core.checks import Array
-from momentctl.core.domains import Box, Region
+from momentctl.core.regions import Box
 from momentctl.plotting.panels import scene_and_series
-from momentctl.plotting.scene import plot_scene
-from momentctl.plotting.series import plot_series
+from momentctl.plotting.scene import Scene, Trace
+from momentctl.plotting.series import plot_series, plot_signal
+from momentctl.plotting.shapes import check_axes
+from momentctl.plotting.still import plot_scene
 
-CENTROID = "Centroid()"
+__all__ = ["Inputs", "Trace", "plot_overview"]
 
 
-class Trace(NamedTuple):
-    """An output's name, its values and its reference, both with time as the last axis."""
+class Inputs(NamedTuple):
+    """The inputs `(inputs, T)` that were held from each time on, with a label each and `bounds` `(2, inputs)`."""
 
-    name: str
     values: Array
-    reference: Array
+    labels: Sequence[str]
+    bounds: Array | None
 
 
-def plot_overview(
-    ax: Any,
-    domain: Box,
-    time: Array,
-    agents: Array | None,
-    leaders: Array,
-    traces: Sequence[Trace],
-    inputs: Array,
-    obstacles: Sequence[Region],
-    axes: tuple[int, int],
-) -> Any:
-    """Draw on `2 + len(traces)` axes, and return them. One `ax` alone gets just the scene."""
-    panels = [ax] if hasattr(ax, "plot") else scene_and_series(ax, len(traces) + 1)
-    for name, values, reference in traces:
-        if name == CENTROID:
-            lines = [(time, v[0]) if domain.dimension == 1 else v[list(axes)] for v in (values, reference)]
-            panels[0].plot(*lines[0], color="C1", label="centroid", zorder=4)
-            panels[0].plot(*lines[1], "k--", lw=0.8, marker="x", markevery=[-1], label="reference", zorder=5)
-    plot_scene(panels[0], domain, time, agents, leaders, obstacles=obstacles, axes=axes)
-    if len(panels) == 1:
-        return ax
-    for panel, (name, values, reference) in zip(panels[1:], traces, strict=False):
-        plot_series(panel, time, values, name.split("(")[0], reference=reference)
-    plot_series(panels[-1], time, inputs, "inputs", held=True)
+def plot_overview(ax: Any, scene: Scene, inputs: Inputs, axes: tuple[int, int], view: Box | None) -> Any:
+    """Draw the scene, each goal and the inputs, and return their axes. One `ax` alone gets just the scene."""
+    if hasattr(ax, "plot"):
+        return plot_scene(ax, scene, axes, view)
+    check_axes(axes, scene.domain.dimension)
+    panels = scene_and_series(ax, len(scene.traces) + 1)
+    plot_scene(panels[0], scene, axes, view)
+    for panel, (name, values, reference) in zip(panels[1:], scene.traces, strict=False):
+        plot_signal(panel, scene.time, name, values, reference=reference, limits=scene.limits.get(name))
+    plot_series(panels[-1], scene.time, inputs.values, "inputs", names=inputs.labels, limits=inputs.bounds, held=True)
+    if ax is None:
+        for panel in panels[1:-1]:
+            panel.set_xlabel("")
     return panels

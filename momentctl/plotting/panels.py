@@ -6,6 +6,10 @@ import numpy as np
 
 from momentctl.core.errors import InputError
 
+# In inches: the figure of a scene with series beside it, and the least height of each series.
+_OVERVIEW_SIZE = (11.5, 4.8)
+_SERIES_HEIGHT = 1.7
+
 
 def one_panel(ax: Any) -> Any:
     """Return `ax`, or the axes of a new figure if it is `None`."""
@@ -36,5 +40,9 @@ def scene_and_series(ax: Any, series: int) -> Any:
         return panels(ax, 1 + series)
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=(11.5, max(5.0, 1.9 * series)), layout="constrained")
-    return np.array(list(figure.subplot_mosaic([["scene", str(k)] for k in range(series)]).values()))
+    width, height = _OVERVIEW_SIZE
+    figure = plt.figure(figsize=(width, max(height, _SERIES_HEIGHT * series)), layout="constrained")
+    # Grids of their own keep the scene's legend and proportions from squeezing the series.
+    halves = figure.add_gridspec(1, 2, width_ratios=[5, 4])
+    scene = figure.add_subplot(halves[0].subgridspec(1, 1)[0])
+    return np.array([scene, *halves[1].subgridspec(series, 1).subplots(sharex=True, squeeze=False).ravel()])

@@ -1,82 +1,143 @@
-"""Agents, leaders and obstacles in space."""
+"""Everything that a picture of a run can show, as arrays."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.core.domains import Ball, Box, Region
-from momentctl.core.errors import InputError
-from momentctl.plotting.panels import one_panel
+from momentctl.core.regions import Box, Region
+from momentctl.plotting import style
+from momentctl.plotting.shapes import thinned
 
-MAX_DRAWN = 2000
-
-
-def plot_scene(
-    ax: Any,
-    domain: Box,
-    time: Array,
-    agents: Array | None,
-    leaders: Array,
-    *,
-    obstacles: Sequence[Region] = (),
-    axes: tuple[int, int] = (0, 1),
-) -> Any:
-    """Draw `agents` `(N, d, T)` and `leaders` `(count, d, T)`: against time in 1-D, or else on two `axes`."""
-    ax = one_panel(ax)
-    draw_stage(ax, domain, obstacles, axes)
-    paths = unbroken(domain, leaders)
-    if domain.dimension == 1:
-        if agents is not None:
-            lines = ax.plot(time, unbroken(domain, thinned(agents, 200))[:, 0].T, color="C0", lw=0.5, alpha=0.4)
-            lines[0].set_label("agents")
-        for j, path in enumerate(paths):
-            ax.plot(time, path[0], color="C3", label=None if j else "leaders")
-    else:
-        pair = list(axes)
-        if agents is not None:
-            shown = thinned(agents)[:, pair]
-            ax.scatter(*shown[:, :, 0].T, s=5, color="0.8", linewidths=0, label="agents, start")
-            ax.scatter(*shown[:, :, -1].T, s=7, color="C0", linewidths=0, label="agents, end", zorder=3)
-        for j, path in enumerate(paths[:, pair]):
-            ax.plot(*path, color="C3", lw=1, marker="*", ms=11, markevery=[-1], label=None if j else "leaders")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", frameon=False)
-    return ax
+# A trait with more values than there are colours is drawn in this many groups of equal size.
+_QUANTILES = 4
 
 
-def draw_stage(ax: Any, domain: Box, obstacles: Sequence[Region], axes: tuple[int, int]) -> None:
-    """Label `ax`, and draw the domain's edge and the `obstacles`. In 1-D time runs across."""
-    from matplotlib.patches import Circle, Rectangle
+class Trace(NamedTuple):
+    """An output's name, its values and its reference, both with time as the last axis."""
 
-    style: dict[str, Any] = {"facecolor": "0.55", "alpha": 0.6}
-    if domain.dimension == 1:
-        ax.set(xlabel="time", ylabel="x[0]", ylim=(domain.lower[0], domain.upper[0]))
-        for region in obstacles:
-            reach = region.radius if isinstance(region, Ball) else region.half_widths[0]
-            ax.axhspan(region.center[0] - reach, region.center[0] + reach, **style)
-        return
-    if len(axes) != 2 or len(set(axes) & set(range(domain.dimension))) != 2:
-        raise InputError(f"axes must be two of the {domain.dimension} coordinates, got {axes}. Pass (0, 1).")
-    pair = list(axes)
-    ax.add_patch(Rectangle(tuple(domain.lower[pair]), *2 * domain.half_widths[pair], fill=False, color="0.6"))
-    for region in (region for region in obstacles if region.dimension > max(axes)):
-        if isinstance(region, Ball):
-            ax.add_patch(Circle(tuple(region.center[pair]), region.radius, **style))
-        else:
-            ax.add_patch(Rectangle(tuple(region.lower[pair]), *2 * region.half_widths[pair], **style))
-    ax.autoscale_view()
-    ax.set(xlabel=f"x[{axes[0]}]", ylabel=f"x[{axes[1]}]", aspect="equal")
+    name: str
+    values: Array
+    reference: Array
 
 
-def thinned(agents: Array, most: int = MAX_DRAWN) -> Array:
-    """Return at most `most` of `agents`, evenly chosen."""
-    return agents[:: -(-len(agents) // most)]
+class Components(Protocol):
+    """A model's n nodes or Gaussians at S steps: `(n, S)`, `(n, d, S)` and, for Gaussians, `(n, d, d, S)`."""
+
+    @property
+    def weights(self) -> Array: ...
+
+    @property
+    def positions(self) -> Array: ...
+
+    @property
+    def covariances(self) -> Array | None: ...
 
 
-def unbroken(domain: Box, paths: Array) -> Array:
-    """Return `paths` `(N, d, T)` wrapped into the box, with a gap wherever one crosses a periodic end."""
-    wrapped = domain.wrap(paths.transpose(0, 2, 1))
-    jumps = np.abs(np.diff(wrapped, axis=1, append=wrapped[:, -1:])) > domain.half_widths
-    return np.where(jumps & domain.periodic, np.nan, wrapped).transpose(0, 2, 1)
+class Group(NamedTuple):
+    """Agents that share a colour: their `positions` and, with inertia, their `velocities`, each `(N, d, T)`."""
+
+    label: str
+    color: str
+    positions: Array
+    velocities: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A population and its surroundings at the T times `time`.
+
+    What a controller knew has one entry for each of its S = T − 1 steps.
+
+    Attributes:
+        agents: Whole states, `(N, n, T)`.
+        leaders: Positions, `(count, d, T)`.
+        closed: Whether the domain's edge is a wall.
+        shifts: How far each of the `obstacles` has moved, `(d, T)`; empty if none has.
+        traces: The goals.
+        limits: An output's name → the lower and the upper limit of each of its k entries, `(2, k)`.
+        components: What the model took the population to be.
+        estimate: A filter's centroid `(d, S)` and covariance `(d, d, S)`.
+        ahead: k → what was expected at time k: the leaders `(count, d, H)` and, if known, the centroid `(d, H)`.
+        ahead_label: What to call that.
+    """
+
+    domain: Box
+    time: Array
+    agents: Array
+    leaders: Array
+    walls: Sequence[Region] = ()
+    closed: bool = False
+    obstacles: Sequence[Region] = ()
+    shifts: Sequence[Array] = ()
+    pens: Sequence[Region] = ()
+    traces: Sequence[Trace] = ()
+    limits: Mapping[str, Array] = field(default_factory=dict)
+    components: Components | None = None
+    estimate: tuple[Array, Array] | None = None
+    ahead: Callable[[int], tuple[Array, Array | None]] | None = None
+    ahead_label: str = "predicted"
+
+    @classmethod
+    def of(cls, run: Any, **more: Any) -> "Scene":
+        """Return the scene of the `AgentResponse` `run`, with `more` of the attributes."""
+        return cls(run.domain, run.time, run.agents, run.leaders, run.walls, run.closed, **more)
+
+    @property
+    def positions(self) -> Array:
+        """The agents' positions, `(N, d, T)`."""
+        return self.agents[:, : self.domain.dimension]
+
+    @cached_property
+    def centroid(self) -> Array:
+        """Their mean, `(d, T)`."""
+        return self.positions.mean(axis=0)
+
+    def trace(self, name: str) -> Trace | None:
+        """Return the first goal on the output of that name, if there is one."""
+        return next((trace for trace in self.traces if trace.name == name), None)
+
+    def step(self, k: int) -> int:
+        """Return the controller's step at the time of index `k`. At the last time that is the one before."""
+        return min(k, len(self.time) - 2)
+
+    def regions(self) -> list[tuple[str, Region, Array | None]]:
+        """Return the kind of each region, the region, and its shift `(d, T)` if it moves."""
+        moves: list[Array | None] = [shift if shift.any() else None for shift in self.shifts]
+        obstacles = zip(self.obstacles, moves or [None] * len(self.obstacles), strict=False)
+        return [
+            *(("pen", pen, None) for pen in self.pens),
+            *(("obstacle", obstacle, shift) for obstacle, shift in obstacles),
+            *(("wall", wall, None) for wall in self.walls),
+        ]
+
+    def groups(self, most: int) -> list[Group]:
+        """Return at most `most` of the agents, sorted into colours by the trait with the fewest values."""
+        d = self.domain.dimension
+        agents = thinned(self.agents, most)
+        # A history does not say which further columns are velocities and which traits, but traits never change.
+        further = agents[:, d:]
+        inertia = bool((further[:, :d] != further[:, :d, :1]).any())
+        traits = further[:, d if inertia else 0 :, 0]
+        return [
+            Group(label, color, agents[members, :d], further[members, :d] if inertia else None)
+            for (label, members), color in zip(_classes(traits), style.SPECIES, strict=False)
+        ]
+
+
+def _classes(traits: Array) -> list[tuple[str, Array]]:
+    """Return a label and a mask `(N,)` for each class of agents, by their `traits` `(N, k)`."""
+    counts = {k: count for k, trait in enumerate(traits.T) if (count := len(np.unique(trait))) > 1}
+    if not counts:
+        return [("agents", np.ones(len(traits), dtype=bool))]
+    chosen = min(counts, key=counts.__getitem__)
+    trait = traits[:, chosen]
+    name = "trait" if traits.shape[1] == 1 else f"trait[{chosen}]"
+    if counts[chosen] <= len(style.SPECIES):
+        return [(f"{name} = {value:.3g}", trait == value) for value in np.unique(trait)]
+    edges = np.quantile(trait, np.linspace(0, 1, _QUANTILES + 1))
+    ranks = np.searchsorted(edges[1:-1], trait)
+    return [(f"{name} {edges[k]:.2g} to {edges[k + 1]:.2g}", ranks == k) for k in np.unique(ranks)]

@@ -9,6 +9,9 @@ from matplotlib.collections import LineCollection
 
 from momentctl.core.checks import Array, as_instance
 
+# As many agents as there are colours can be told apart in a legend.
+_COLORS = 10
+
 
 def plot_tracks(
     time: Array,
@@ -23,13 +26,15 @@ def plot_tracks(
     `trails[i]` lists the runs of steps along which agent i is drawn. Up to ten agents get a legend.
     """
     ax = plt.subplots(layout="constrained")[1] if ax is None else as_instance("ax", ax, Axes, "plt.gca()")
-    flat, few = positions.shape[1] == 1, len(ids) <= 10
-    lines, colors = [], []
+    flat = positions.shape[1] == 1
+    few = len(ids) <= _COLORS
+    lines = []
+    colors = []
     for agent, runs in enumerate(trails):
         for steps in runs:
             points = positions[agent][:2, steps].T
             lines.append(np.column_stack([time[steps], points]) if flat else points)
-            colors.append(f"C{agent % 10}")
+            colors.append(f"C{agent % _COLORS}")
         if few and runs:
             ax.plot([], [], color=colors[-1], label=str(ids[agent]).replace("$", r"\$"))
     ax.add_collection(LineCollection(lines, colors=colors, linewidths=1.5 if few else 0.7))

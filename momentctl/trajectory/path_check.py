@@ -48,7 +48,8 @@ class PathCheck:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the inputs needed, and return the axes drawn on."""
-        return plot_series(ax, self.time, self.inputs, "inputs needed [leader, input]")
+        names = [f"leader {j}, input {i}" for j, i in np.ndindex(self.inputs.shape[:2])]
+        return plot_series(ax, self.time, self.inputs, "inputs needed", names=names)
 
     def __repr__(self) -> str:
         lines = [

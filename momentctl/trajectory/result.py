@@ -12,11 +12,12 @@ from momentctl.agents.response import AgentResponse
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_array, as_number
 from momentctl.core.files import PathLike
-from momentctl.core.regions import Region
+from momentctl.core.regions import Box, Region
 from momentctl.kernels.outputs import Centroid, Covariance, Output, Share
 from momentctl.plotting.animation import Animation, animate
-from momentctl.plotting.movie import Movie
-from momentctl.plotting.overview import Trace, plot_overview
+from momentctl.plotting.names import input_labels
+from momentctl.plotting.overview import Inputs, plot_overview
+from momentctl.plotting.scene import Scene, Trace
 from momentctl.problem.gathering import Gather
 from momentctl.problem.goals import Goal, Track
 from momentctl.problem.signals import LeaderPositions, signal_scale
@@ -261,12 +262,13 @@ class Plan:
         frames: int = 120,
         fps: float = 20,
         width: int = 560,
+        view: Box | None = None,
     ) -> Animation:
-        """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given."""
-        centroid = self.measure(Centroid())
-        leaders = self.leaders
-        scene = self.swarm.domain, self.time, self.replay.agents, leaders, self.traces, self.obstacles
-        return animate(Movie(*scene, lambda k: (leaders[..., k:], centroid[:, k:])), path, axes, frames, fps, width)
+        """Return a GIF of at most `frames` frames, `width` pixels wide, and write it to `path` if given.
+
+        `axes` and `view` are as in `plot`.
+        """
+        return animate(self._scene(), path, axes, frames, fps, width, view)
 
     def to_control(self, *outputs: Output) -> Any:
         """Return a `control.TimeResponseData` of the replay: `outputs` as for the agents, then the goals."""
@@ -279,18 +281,28 @@ class Plan:
     def _signals(self, outputs: tuple[Output, ...]) -> Signals:
         return result_signals(self, outputs or (Centroid(), Covariance()), self.swarm.input_names, self.traces)
 
-    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1)) -> Any:
-        """Draw the replay, each goal against its reference, and the inputs. Return the array of axes."""
-        return plot_overview(
-            ax,
-            self.swarm.domain,
-            self.time,
-            self.replay.agents,
-            self.leaders,
-            self.traces,
-            self.inputs,
-            self.obstacles,
-            axes,
+    def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1), view: Box | None = None) -> Any:
+        """Draw the replay, each goal against its reference, and the inputs. Return the array of axes.
+
+        Args:
+            ax: One of matplotlib's axes, for the scene alone; or one more for each goal and for the inputs.
+            axes: The two coordinates that the scene shows.
+            view: The part of the domain to show; by default that in which something happens.
+        """
+        swarm = self.swarm
+        labels = input_labels(swarm.input_names, swarm.team.states, swarm.domain.dimension)
+        return plot_overview(ax, self._scene(), Inputs(self.inputs, labels, swarm.input_bounds), axes, view)
+
+    def _scene(self) -> Scene:
+        centroid = self.measure(Centroid())
+        return Scene.of(
+            self.replay,
+            obstacles=self.obstacles,
+            shifts=self.shifts,
+            pens=self.targets,
+            traces=self.traces,
+            ahead=lambda k: (self.leaders[..., k:], centroid[:, k:]),
+            ahead_label="planned",
         )
 
     def __repr__(self) -> str:

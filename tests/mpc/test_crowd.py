@@ -55,7 +55,7 @@ def test_the_crowd_follows_the_eight_within_its_input_limits(projected):
     assert run.rms(after=2) == pytest.approx(np.sqrt(np.mean(np.sum(errors[:, 20:] ** 2, axis=0))))
     assert run.rms(after=2) <= 0.01
     assert np.abs(run.inputs).max() <= 1.5
-    assert [ax.get_ylabel() for ax in run.plot()] == ["x[1]", "Centroid", "inputs"]
+    assert [ax.get_ylabel() for ax in run.plot()] == ["y", "centroid", "inputs"]
 
 
 def test_the_crowd_takes_the_turning_ellipse(nodes):

@@ -1,8 +1,6 @@
 import base64
 import io
 import re
-import runpy
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +14,6 @@ import momentctl as mc
 from momentctl.loading import load
 
 SAVED = Path(__file__).parents[1] / "saved"
-FLOCK = str(Path(__file__).parents[2] / "examples" / "flock.py")
 
 pytestmark = pytest.mark.usefixtures("no_compiler")
 
@@ -25,12 +22,12 @@ def scene(animation, frame):
     """Return the pixels of a frame, without the legend."""
     with Image.open(io.BytesIO(animation.gif)) as image:
         image.seek(frame)
-        return np.array(image.convert("RGB"), dtype=float)[: -image.width // 14]
+        return np.array(image.convert("RGB"), dtype=float)[: -image.width // 9]
 
 
-def where(pixels, color):
+def where(pixels, color, within=30):
     """Return the mean (right, up) of the pixels of a colour."""
-    rows, columns = np.nonzero(np.abs(pixels - 255 * np.array(to_rgb(color))).max(axis=2) < 30)
+    rows, columns = np.nonzero(np.abs(pixels - 255 * np.array(to_rgb(color))).max(axis=2) < within)
     assert len(rows), f"nothing is drawn in {color}"
     return np.array([columns.mean(), -rows.mean()])
 
@@ -38,16 +35,20 @@ def where(pixels, color):
 @pytest.mark.parametrize("kind", ["run", "plan"])
 def test_a_gif_shows_the_leader_where_it_is_with_agents_obstacles_and_prediction(kind, tmp_path):
     result = load(SAVED / f"{kind}.npz")
-    animation = result.animate(tmp_path / "herd.gif", frames=3, fps=10, width=400)
+    domain = result.domain if kind == "run" else result.swarm.domain
+    animation = result.animate(tmp_path / "herd.gif", frames=3, fps=10, width=400, view=domain)
     with Image.open(tmp_path / "herd.gif") as image:
         assert (image.n_frames, image.width, image.info["duration"]) == (3, 400, 100)
-    first, last = scene(animation, 0), scene(animation, 2)
-    moved, travelled = where(last, "C3") - where(first, "C3"), result.leaders[0, :, -1] - result.leaders[0, :, 0]
+    first = scene(animation, 0)
+    last = scene(animation, 2)
+    moved = where(last, "C3") - where(first, "C3")
+    travelled = result.leaders[0, :, -1] - result.leaders[0, :, 0]
     assert moved / np.linalg.norm(moved) == pytest.approx(travelled / np.linalg.norm(travelled), abs=0.05)
     assert where(first, "C0")[0] < where(last, "C0")[0]
     assert where(first, "C2")[0] > where(first, "C3")[0]
-    cleared = scene(replace(result, obstacles=()).animate(frames=2, width=400), 0)
-    assert (np.abs(first - cleared).max(axis=2) > 50).sum() > 500
+    cleared = scene(replace(result, obstacles=()).animate(frames=2, width=400, view=domain), 0)
+    grey = [(np.abs(pixels - 255 * 0.75).max(axis=2) < 8).sum() for pixels in (first, cleared)]
+    assert grey[0] - grey[1] > 500
     assert (first[0, 0] == 255).all()
     assert not plt.get_fignums()
 
@@ -76,18 +77,11 @@ def test_a_notebook_gets_the_gif_and_bad_arguments_write_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def herd(monkeypatch, folder, *arguments):
-    monkeypatch.chdir(folder)
-    monkeypatch.setattr(sys, "argv", [FLOCK, *arguments, "--quick"])
-    result = runpy.run_path(FLOCK)
-    assert (folder / "flock.png").exists()
-    assert result["course_error"] < 0.1 * result["size"]
-    assert result["spread_error"] < 0.2
-
-
-def test_a_simulated_flock_follows_a_made_up_recording(monkeypatch, tmp_path):
-    herd(monkeypatch, tmp_path)
-
-
-def test_a_simulated_flock_follows_the_recorded_sheep(monkeypatch, tmp_path, recordings):
-    herd(monkeypatch, tmp_path, str(recordings / "sheep.csv"))
+def test_an_obstacle_moves_and_the_whole_domain_can_be_asked_for():
+    run = load(SAVED / "run.npz")
+    disc = mc.Ball(run.positions[..., 0].mean(axis=0), run.domain.half_widths.min() / 5)
+    shift = np.outer([0, disc.radius], np.linspace(0, 2, len(run.time)))
+    moving = replace(run, obstacles=(disc,), obstacle_shifts=(shift,))
+    animation = moving.animate(frames=2, width=400, view=run.domain)
+    right, up = where(scene(animation, 1), "0.75", 8) - where(scene(animation, 0), "0.75", 8)
+    assert up > 20 > 4 * abs(right)

@@ -112,7 +112,7 @@ def test_a_plot_shows_the_marginal_with_the_chosen_axes():
     agents = kernels.domain.sample(300) * [1, 1, 0.5]
     density = reconstruct(kernels, kernels.moments(agents), cells=(4, 5, 6))
     ax = density.plot(agents=agents, axes=(2, 0))
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x[2]", "x[0]")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("z", "x")
     np.testing.assert_allclose(ax.collections[0].get_array(), density.mass.reshape(4, 5, 6).sum(axis=1) / (0.25 * 0.5))
 
 

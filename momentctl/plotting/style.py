@@ -1,0 +1,25 @@
+"""What each thing looks like, so that stills and animations agree. Colours follow the user's matplotlib cycle."""
+
+from typing import Any
+
+Style = dict[str, Any]
+
+AGENTS = "C0"
+CENTROID = "C1"
+AHEAD = "C2"
+LEADERS = "C3"
+ESTIMATE = "C4"
+MODEL = "0.1"
+SPECIES = (AGENTS, "C8", "C6", "C5", "C9", "C7")
+"""The colours of groups of agents. None but the first means anything else in a scene."""
+
+REFERENCE: Style = {"color": "k", "ls": "--", "lw": 0.8}
+LIMIT: Style = {"color": "0.45", "ls": (0, (1, 1.5)), "lw": 1.3}
+LEADER: Style = {"color": LEADERS, "marker": "*", "ms": 12, "ls": ""}
+NODE: Style = {"color": MODEL, "marker": "o", "ms": 4, "mfc": "none", "mew": 0.8, "ls": ""}
+GAUSSIAN: Style = {"color": MODEL, "lw": 0.7}
+FILTER: Style = {"color": ESTIMATE, "lw": 1.4}
+
+# The fill of each kind of region, its edge, and its layer. Walls lie over what they cut, and all lie under lines.
+REGIONS = {"pen": ("#e6efd8", "#a3b87a", 0.6), "obstacle": ("0.75", "0.55", 0.7), "wall": ("0.3", "0.3", 0.8)}
+LEGEND: Style = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.4, "handlelength": 1.6}

@@ -30,7 +30,10 @@ Distance = Callable[[ca.SX], ca.SX]
 
 _DECAY = np.log(3 / 2) / 8
 # A component counts as at least this wide across a wall, as a share of the domain's least half width.
-_LEAST_DEVIATION = 5e-4
+# A thinner one would turn round a corner too abruptly to integrate. Noise on the position keeps a component wide
+# by itself, and then its layer at the wall has to be resolved.
+_LEAST_DEVIATION = 3e-3
+_LEAST_DEVIATION_WITH_NOISE = 5e-4
 # Below z = 1, up to this many times more is pushed back than arrives. That returns a mean that has come too close.
 _RESTORING = 2.0
 # Two planes act as a wedge once F/(−v) is within this range: above the 1/6 of a corridor, and fully at rest.
@@ -124,7 +127,8 @@ class _Contact(NamedTuple):
 def _contacts(swarm: Swarm, component: Gaussian) -> list[_Contact]:
     d = swarm.domain.dimension
     distances, normals = touching_planes(swarm)(component.mean[:d])
-    least = _LEAST_DEVIATION * swarm.domain.inner_radius
+    diffusing = swarm.noise is not None and swarm.velocity is None
+    least = (_LEAST_DEVIATION_WITH_NOISE if diffusing else _LEAST_DEVIATION) * swarm.domain.inner_radius
     contacts = []
     for k in range(distances.numel()):
         normal = ca.vertcat(normals[:, k], ca.SX(component.mean.numel() - d, 1))

@@ -1,0 +1,190 @@
+"""The likelihood of tracks, from an extended Kalman filter on each agent.
+
+The unknowns are the p parameters, then the variance of each source of noise in the laws, then the sensor's. An
+agent's filter takes the other agents to be where their own filters put them. The derivatives of the estimates are
+carried through the filter, and through the coupling between agents, so each pass also gives a step of Fisher's
+scoring (Harvey, Forecasting, Structural Time Series Models and the Kalman Filter, section 3.4).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.learning.diagnostics import LAGS, Diagnostics
+from momentctl.learning.noise import Noise
+from momentctl.learning.rates import Rates, midpoint_sensitivity
+from momentctl.learning.scoring import Score
+from momentctl.learning.windows import BLOCKS, Batch
+
+
+class Filter:
+    """The estimates of all agents in one batch, as they move through its windows.
+
+    Attributes:
+        states: `(W, N, n)`.
+    """
+
+    def __init__(self, rates: Rates, noise: Noise, batch: Batch, unknowns: Array, diagnostics: Diagnostics) -> None:
+        self._rates = rates
+        self._noise = noise
+        self._batch = batch
+        self._windows = batch.windows
+        sources = len(noise.shapes) + 1
+        self._values = unknowns[:-sources]
+        self._variances = unknowns[-sources:]
+        self.states = batch.windows.guess[:, 0].copy()
+        self._diagnostics = diagnostics
+        self._history = np.zeros((*self.states.shape[:2], LAGS + 1, rates.dimension))
+        shape = (*self.states.shape[:2], rates.moving)
+        self._sensitivity = np.zeros((*shape, len(unknowns)))
+        # The covariance, followed by its derivative in each variance.
+        self._covariances = np.zeros((1 + sources, *shape, rates.moving))
+        self._signs = np.random.default_rng(0)
+
+    def run(self, score: Score | None = None) -> Iterator[int]:
+        """Filter every time, yielding its index when `states` belong to it, and add the samples' terms to `score`."""
+        for k in range(self._windows.time.shape[1]):
+            if k:
+                self._predict(k)
+            self._restart(k)
+            if self._windows.measured[:, k].any():
+                self._correct(k, score)
+            yield k
+
+    def _restart(self, k: int) -> None:
+        d = self._rates.dimension
+        fresh = self._windows.restart[:, k]
+        is_position = np.arange(self._rates.moving) < d
+        self.states[fresh] = self._windows.guess[:, k][fresh]
+        self._sensitivity[fresh] = 0
+        self._history[fresh] = 0
+        self._covariances[:, fresh] = 0
+        self._covariances[0, fresh] = np.diag(np.where(is_position, self._variances[-1], self._noise.start_variance))
+        self._covariances[-1, fresh] = np.diag(is_position)
+
+    def _predict(self, k: int) -> None:
+        """Move from time k − 1 to k by the midpoint rule."""
+        rates = self._rates
+        m = rates.moving
+        steps = self._windows.time[:, k] - self._windows.time[:, k - 1]
+        present = self._windows.active[:, k - 1] & self._windows.active[:, k]
+        halfway = self._batch.surroundings.step(2 * k - 1)
+        middle = self.states.copy()
+        rate = rates.rate(self.states, present, self._batch.surroundings.step(2 * k - 2), self._values)
+        middle[..., :m] += steps[:, None, None] / 2 * rate
+        linear = rates.linearize(middle, present, halfway, self._values, steps.max())
+
+        step = steps[:, None, None, None]
+        half = step / 2 * linear.own
+        square = half @ half
+        transition = np.eye(m) + 2 * half + 2 * square
+        half_transition = np.eye(m) + half + square / 2
+        shapes = self._noise.shapes[:, None, None]
+        midway = _congruent(half_transition, shapes)
+        # Simpson's rule for ∫ Φ M Φᵀ dt, which is exact for a free agent with inertia.
+        added = step / 6 * (shapes + 4 * midway + _congruent(transition, shapes))
+        added_covariance = np.tensordot(self._variances[:-1], added, 1)
+
+        # The mean of a curved law over an uncertain state is not its value at the mean, which would bias every
+        # constant that sets a length. Two opposite points of the right covariance remove that to second order.
+        offset = self._offset(self._covariances[0] + added_covariance / 2, self._windows.settled[:, k - 1] & present)
+        rate = sum(rates.rate(middle + sign * offset, present, halfway, self._values) for sign in (1, -1)) / 2
+        self.states[..., :m] += steps[:, None, None] * rate
+        self._sensitivity = midpoint_sensitivity(linear, self._sensitivity, steps)
+        self._covariances = _congruent(transition, self._covariances)
+        self._covariances[0] += added_covariance
+        self._covariances[1:-1] += added
+        self._diagnostics.add_slopes(linear.own[present], rates.dimension)
+
+    def _offset(self, covariance: Array, known: Array) -> Array:
+        """Return a draw `(W, N, n)` of ±1 along each principal move of `covariance`, for the agents `known`."""
+        m = self._rates.moving
+        offset = np.zeros_like(self.states)
+        signs = self._signs.choice([-1.0, 1.0], covariance.shape[:-1])
+        # Cholesky's factorisation, column by column, since LAPACK refuses a whole batch for one singular matrix.
+        rest = covariance * known[..., None, None]
+        for j in range(m):
+            pivot = np.sqrt(np.maximum(rest[..., j, j, None], 0))
+            column = np.divide(rest[..., j], pivot, out=np.zeros(signs.shape), where=pivot > 0)
+            offset[..., :m] += signs[..., j, None] * column
+            rest = rest - column[..., None] * column[..., None, :]
+        return offset
+
+    def _correct(self, k: int, score: Score | None) -> None:
+        d = self._rates.dimension
+        sensor = self._variances[-1]
+        measured = self._windows.measured[:, k]
+        innovation = (self._windows.guess[:, k, :, :d] - self.states[..., :d])[measured]
+        covariances = self._covariances[:, measured]
+        sensitivity = self._sensitivity[measured]
+        spreads = covariances[..., :d, :d].copy()
+        spreads[0] += sensor * np.eye(d)
+        spreads[-1] += np.eye(d)
+        precision = np.linalg.inv(spreads[0])
+        weighted = precision @ innovation[..., None]
+        if score is not None:
+            self._add_terms(score, k, innovation, precision, spreads[1:], sensitivity[:, :d])
+
+        gain = covariances[0, ..., :d] @ precision
+        self.states[measured, : self._rates.moving] += (gain @ innovation[..., None])[..., 0]
+        sensitivity -= gain @ sensitivity[:, :d]
+        shifts = (covariances[1:, ..., :d] - gain @ spreads[1:]) @ weighted
+        sensitivity[..., len(self._values) :] += shifts[..., 0].transpose(1, 2, 0)
+        self._sensitivity[measured] = sensitivity
+        # Joseph's form, which keeps the covariance positive where the sensor is nearly exact.
+        kept = np.eye(self._rates.moving) - gain @ np.eye(d, self._rates.moving)
+        covariances = _congruent(kept, covariances)
+        from_sensor = gain @ gain.mT
+        covariances[0] += sensor * from_sensor
+        covariances[-1] += from_sensor
+        self._covariances[:, measured] = covariances
+
+    def _add_terms(
+        self, score: Score, k: int, innovation: Array, precision: Array, slopes: Array, sensitivity: Array
+    ) -> None:
+        """Add ½(eᵀS⁻¹e + ln det S) for each innovation e of covariance S, whose derivatives are `slopes`."""
+        measured = self._windows.measured[:, k]
+        scored = self._windows.scored[:, k][measured]
+        blocks = np.broadcast_to(self._windows.block[:, k, None], measured.shape)[measured][scored]
+        factor = np.linalg.cholesky(precision[scored]).mT
+        residual = (factor @ innovation[scored, :, None])[..., 0]
+        score.add(blocks, residual, factor @ sensitivity[scored])
+        score.cost -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
+        counted = self._windows.scored[:, k]
+        self._history[counted] = np.concatenate([residual[:, None], self._history[counted, :-1]], axis=1)
+        self._diagnostics.add_residuals(self._history, counted)
+        # The variances are fitted by the squares of the residuals, whose mean should be the identity.
+        count, d = residual.shape
+        squares = (residual[:, :, None] * residual[:, None] - np.eye(d)).reshape(count, d * d)
+        design = _congruent(factor, slopes[:, scored]).reshape(len(slopes), count, d * d).transpose(1, 2, 0)
+        score.add(blocks, squares / np.sqrt(2), design / np.sqrt(2), costs=False)
+
+
+class Likelihood:
+    """The negative logarithm of the likelihood of some batches, as a function of the unknowns.
+
+    Attributes:
+        diagnostics: Those of the last call.
+    """
+
+    def __init__(self, rates: Rates, noise: Noise, batches: list[Batch]) -> None:
+        self.rates = rates
+        self.noise = noise
+        self.batches = batches
+        self.diagnostics = Diagnostics()
+
+    def __call__(self, unknowns: Array) -> Score:
+        """Return the cost, with its gradient and Fisher's information in each block."""
+        score = Score(BLOCKS, len(unknowns))
+        diagnostics = Diagnostics()
+        for batch in self.batches:
+            for _ in Filter(self.rates, self.noise, batch, unknowns, diagnostics).run(score):
+                pass
+        if np.isfinite(score.cost):
+            self.diagnostics = diagnostics
+        return score
+
+
+def _congruent(matrix: Array, covariance: Array) -> Array:
+    return matrix @ covariance @ np.ascontiguousarray(matrix.mT)

@@ -1,0 +1,183 @@
+"""A swarm's rates and their derivatives, for many small crowds at once.
+
+Shapes: W crowds of N agents, whose n states begin with the m that move; d axes; p parameters.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from momentctl.agents import Swarm
+from momentctl.core.checks import Array
+from momentctl.core.grids import blocks
+from momentctl.learning.matrices import SparseMatrix, compile_matrices
+from momentctl.learning.recording import Surroundings
+
+PAIRS_IN_A_BLOCK = 2**14
+"""NumPy's temporary arrays stay in the cache at this many pairs, and its overhead is already small."""
+
+# A fit that runs this many instructions in one pass takes NumPy about as long as the compiler needs.
+_WORTH_COMPILING = 5e7
+
+
+class Linearization(NamedTuple):
+    """The rates ẋᵢ of a batch and their derivatives.
+
+    Attributes:
+        rate: `(W, N, m)`.
+        own: ∂ẋᵢ/∂xᵢ, `(W, N, m, m)`.
+        parameters: ∂ẋᵢ/∂θ, `(W, N, m, p)`.
+        others: ∂ẋᵢ/∂xⱼ for the d rows that the laws give, `(W, N, d, m, N)`, or `None` without an interaction.
+    """
+
+    rate: Array
+    own: Array
+    parameters: Array
+    others: Array | None
+
+    def along(self, sensitivity: Array) -> Array:
+        """Return the rate of `sensitivity` = ∂x/∂(θ, further unknowns), `(W, N, m, q)`."""
+        rate = self.own @ sensitivity
+        rate[..., : self.parameters.shape[-1]] += self.parameters
+        if self.others is not None:
+            crowds, count, d, m, _ = self.others.shape
+            stacked = sensitivity.transpose(0, 2, 1, 3).reshape(crowds, m * count, -1)
+            rate[:, :, m - d :] += (self.others.reshape(crowds, count * d, -1) @ stacked).reshape(crowds, count, d, -1)
+        return rate
+
+
+class Rates:
+    """Evaluates ẋᵢ = own(xᵢ) + Σⱼ wⱼ g(xᵢ, xⱼ), where wⱼ is 1/N for each of the N agents present, and else 0.
+
+    Attributes:
+        linear: Which parameters the rates are affine in, `(p,)`. Zero then means that their term is absent.
+        read: Which parameters the rates depend on smoothly, `(p,)`.
+    """
+
+    def __init__(self, swarm: Swarm) -> None:
+        self.dimension = d = swarm.domain.dimension
+        self.moving = m = swarm.moving_states
+        x, leaders, inputs, _ = swarm.own_rate.symbols()
+        y = ca.SX.sym("y", x.numel())
+        weight = ca.SX.sym("weight")
+        time = ca.SX.sym("time")
+        values = ca.SX.sym("values", len(swarm.externals.vector))
+        context = ca.vertcat(values, time) if swarm.externals.timed else values
+
+        own = swarm.own_rate.function(x, leaders, inputs, context)[:m]
+        terms = own
+        # Each list holds the rate alone, and then the rate with its derivatives as further columns.
+        self._pair: list[SparseMatrix] = []
+        if swarm.pair_rate is not None:
+            # An agent's effect on itself is kept apart, since many laws have no derivative at distance zero.
+            own = own + weight * swarm.pair_rate.function(x, x, inputs, context)[:m]
+            pair = swarm.pair_rate.function(x, y, inputs, context)[m - d : m]
+            slopes = ca.jacobian(pair, ca.vertcat(x[:m], values, y[:m]))
+            point = ca.vertcat(x, y, inputs, time)
+            self._pair = [SparseMatrix(point, values, matrix) for matrix in (pair, ca.horzcat(pair, slopes))]
+            terms = ca.vertcat(terms, pair)
+        slopes = ca.jacobian(own, ca.vertcat(x[:m], values))
+        point = ca.vertcat(x, weight, leaders, inputs, time)
+        self._own = [SparseMatrix(point, values, matrix) for matrix in (own, ca.horzcat(own, slopes))]
+
+        columns = [ca.sparsify(ca.jacobian(terms, value)) for value in values.nonzeros()]
+        self.read = np.array([column.nnz() > 0 for column in columns], bool)
+        self.linear = self.read & np.array([not ca.depends_on(c, values[k]) for k, c in enumerate(columns)], bool)
+
+    @property
+    def interacts(self) -> bool:
+        """Whether the work grows with the pairs of agents."""
+        return bool(self._pair)
+
+    def prepare(self, crowds: Array) -> None:
+        """Compile the laws if that pays for passes over crowds of the sizes `crowds`."""
+        work = len(self._own[1].graph.steps) * crowds.sum()
+        if self._pair:
+            work += len(self._pair[1].graph.steps) * np.sum(crowds**2.0)
+        if work > _WORTH_COMPILING:
+            compile_matrices(self._own + self._pair)
+
+    def rate(self, states: Array, present: Array, surroundings: Surroundings, values: Array) -> Array:
+        """Return ẋ `(W, N, m)` of `states` `(W, N, n)`. It is zero for those not `present` `(W, N)`."""
+        return self._evaluate(states, present, surroundings, values, derivatives=False)[0][..., 0]
+
+    def linearize(
+        self, states: Array, present: Array, surroundings: Surroundings, values: Array, step: float
+    ) -> Linearization:
+        """Return ẋ and its derivatives, which are limited to what a time step of length `step` can follow."""
+        table, others = self._evaluate(states, present, surroundings, values, derivatives=True)
+        m = self.moving
+        d = self.dimension
+        # A law such as (x − y)/r is arbitrarily steep when two agents nearly meet, but only for an instant.
+        steepest = np.repeat(step ** -np.arange(m // d, 0.0, -1), d)
+        own = table[..., 1 : 1 + m]
+        own[:, :, m - d :] = own[:, :, m - d :].clip(-steepest, steepest)
+        if others is not None:
+            np.clip(others, -steepest[:, None], steepest[:, None], out=others)
+        return Linearization(table[..., 0], np.ascontiguousarray(own), table[..., 1 + m :], others)
+
+    def _evaluate(
+        self, states: Array, present: Array, surroundings: Surroundings, values: Array, *, derivatives: bool
+    ) -> tuple[Array, Array | None]:
+        """Return the rate and then its derivatives in xᵢ and θ as columns, `(W, N, m, columns)`, and ∂ẋᵢ/∂xⱼ."""
+        crowds, count, _ = states.shape
+        m = self.moving
+        weights = present / np.maximum(present.sum(axis=1, keepdims=True), 1)
+        table = np.zeros((m, 1 + derivatives * (m + len(values)), crowds, count))
+        own = self._own[derivatives]
+        points = _stacked([states, weights[..., None], *(part[:, None] for part in surroundings)], present.shape)
+        table[own.rows, own.columns] = own(points, values)
+        others = None
+        if self._pair and count > 1:
+            others = np.zeros((crowds, count, self.dimension, m, count)) if derivatives else None
+            for rows in blocks(count, crowds * count, 2 * PAIRS_IN_A_BLOCK):
+                self._add_pairs(table, others, rows, states, weights, surroundings, values)
+        return np.where(present, table, 0.0).transpose(2, 3, 0, 1), others
+
+    def _add_pairs(
+        self,
+        table: Array,
+        others: Array | None,
+        rows: slice,
+        states: Array,
+        weights: Array,
+        surroundings: Surroundings,
+        values: Array,
+    ) -> None:
+        """Add the effect of all agents on the agents `rows` to `table`, and put its derivatives in `others`."""
+        counted = (weights[:, rows, None] > 0) & (weights[:, None] > 0) & ~np.eye(states.shape[1], dtype=bool)[rows]
+        pair_weights = counted * weights[:, None]
+        shared = [part[:, None, None] for part in (surroundings.inputs, surroundings.time)]
+        pair = self._pair[others is not None]
+        entries = pair(_stacked([states[:, rows, None], states[:, None], *shared], counted.shape), values)
+        agents = np.arange(rows.start, rows.stop)
+        entries[:, :, agents - rows.start, agents] = 0
+        totals = np.einsum("ewij,wij->ewi", entries, pair_weights)
+        if not np.isfinite(totals).all():
+            # Only the rate between agents who are present has to exist.
+            needed = counted & (pair.columns == 0)[:, None, None, None]
+            entries = np.where(needed | np.isfinite(entries), entries, 0.0)
+            totals = np.einsum("ewij,wij->ewi", entries, pair_weights)
+        width = table.shape[1]
+        summed = pair.columns < width
+        table[self.moving - self.dimension + pair.rows[summed], pair.columns[summed], :, rows] += totals[summed]
+        if others is not None:
+            for entry in np.flatnonzero(~summed):
+                others[:, rows, pair.rows[entry], pair.columns[entry] - width] = entries[entry] * pair_weights
+
+
+def _stacked(parts: list[Array], shape: tuple[int, ...]) -> Array:
+    """Return the last axes of `parts`, one after another, as the first axis of one array `(k, *shape)`."""
+    points = np.empty((sum(part.shape[-1] for part in parts), *shape))
+    first = 0
+    for part in parts:
+        points[first : first + part.shape[-1]] = np.moveaxis(part, -1, 0)
+        first += part.shape[-1]
+    return points
+
+
+def midpoint_sensitivity(linear: Linearization, sensitivity: Array, steps: Array) -> Array:
+    """Return `sensitivity` `(W, N, m, q)` after a midpoint step of `steps` `(W,)`, given the derivatives halfway."""
+    step = steps[:, None, None, None]
+    return sensitivity + step * linear.along(sensitivity + step / 2 * linear.along(sensitivity))

@@ -1,0 +1,212 @@
+"""Cut recordings into short windows, and stack those so that the filter runs through many at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.core.checks import Array, check_memory
+from momentctl.learning.rates import PAIRS_IN_A_BLOCK
+from momentctl.learning.recording import Recording, Surroundings
+
+BLOCKS = 32
+"""Standard errors come from this many stretches of time. With fewer they are erratic, and with more each stretch
+is too short to be independent of the next."""
+
+# The samples of an agent that count in one window, as a multiple of those that only let the filter settle.
+_COUNTED_PER_SETTLING = 5
+# An agent within this many typical moves of a wall may touch it before its next sample.
+_WALL_MOVES = 3.0
+# Crowds are stacked until they hold this many agents, which bounds the memory of a batch.
+_AGENTS_IN_A_BATCH = 2**12
+
+
+class Layout(NamedTuple):
+    """How recordings are cut.
+
+    Attributes:
+        step: The longest time step. A longer interval between two samples is divided.
+        settling: The samples by which a window begins early, so that its start is forgotten when it counts.
+        unscored: How many of a new agent's samples only start its filter.
+    """
+
+    step: float
+    settling: int
+    unscored: int
+
+
+class Window(NamedTuple):
+    """K times of one recording, and the N agents that appear in them.
+
+    Attributes:
+        time: `(K,)`.
+        agents: Their rows in the recording, `(N,)`.
+        guess: Whole states from the samples alone, `(K, N, n)`. Those of absent agents are arbitrary but finite.
+        active: Who is being followed, `(K, N)`.
+        restart: Whose filter starts afresh from `guess`.
+        measured: Whose filter is corrected by a sample.
+        settled: Whose filter has had the samples that it needs to start.
+        scored: Whose sample counts in the fit.
+        counted: The times that belong to this window and to no other, `(K,)`.
+        block: The stretch of time that each belongs to, `(K,)`.
+    """
+
+    time: Array
+    agents: Array
+    guess: Array
+    active: Array
+    restart: Array
+    measured: Array
+    settled: Array
+    scored: Array
+    counted: Array
+    block: Array
+
+
+class Batch(NamedTuple):
+    """W windows, padded to one size. Each array of `windows` has a first axis more than in a `Window`.
+
+    Attributes:
+        recordings: The index of each window's recording, `(W,)`.
+        surroundings: At each time and halfway to the next, `(W, 2K - 1, ...)`.
+    """
+
+    windows: Window
+    recordings: Array
+    surroundings: Surroundings
+
+
+def make_batches(recordings: list[Recording], layout: Layout, interacts: bool) -> list[Batch]:
+    """Return batches in which each usable sample of `recordings` is scored once."""
+    windows = [(k, window) for k, recording in enumerate(recordings) for window in _cut(recording, layout)]
+    _assign_blocks([window for _, window in windows])
+    windows.sort(key=lambda entry: (len(entry[1].agents), len(entry[1].time)))
+    groups = batched([len(window.agents) for _, window in windows], interacts)
+    return [_stacked(windows[group], recordings) for group in groups]
+
+
+def batched(counts: list[int], interacts: bool) -> Iterator[slice]:
+    """Group crowds, whose sizes `counts` rise, so that each group is quick to evaluate and wastes little on padding."""
+    first = 0
+    for k, count in enumerate(counts):
+        crowds = k + 1 - first
+        too_many_pairs = interacts and crowds * count**2 > 2 * PAIRS_IN_A_BLOCK
+        if k > first and (too_many_pairs or crowds * count > _AGENTS_IN_A_BATCH):
+            yield slice(first, k)
+            first = k
+    if counts:
+        yield slice(first, len(counts))
+
+
+def _cut(recording: Recording, layout: Layout) -> Iterator[Window]:
+    trails = recording.agents
+    if np.isnan(recording.interval):
+        return
+    time = trails.time
+    present = np.isfinite(trails.positions[..., 0])
+    usable = recording.covers(time) & trails.seen.any(axis=1)
+    joined = recording.covers((time[:-1] + time[1:]) / 2) & (present[:-1] & present[1:] & ~trails.first[1:]).any(axis=1)
+    # Times between which neither a leader nor all of the agents are lost share a number.
+    stretches = np.cumsum(np.append(False, ~joined) | ~recording.covers(time))
+    reach = _WALL_MOVES * np.sqrt(np.mean(trails.steps()[1] ** 2))
+    for stretch in np.unique(stretches[usable]):
+        samples = np.flatnonzero(usable & (stretches == stretch))
+        # Where agents are sampled at different times, a window needs more times to see each as often.
+        sparsity = present[samples].sum() / trails.seen[samples].sum()
+        settling = round(layout.settling * sparsity)
+        pieces = max(1, round(len(samples) / (_COUNTED_PER_SETTLING * settling)))
+        for own in np.array_split(np.arange(len(samples)), pieces):
+            whole = samples[max(0, own[0] - settling) : own[-1] + 1]
+            if len(whole) > 1:
+                yield _window(recording, whole, time[samples[own[0]]], layout, reach)
+
+
+def _window(recording: Recording, samples: Array, counted_from: float, layout: Layout, reach: float) -> Window:
+    """Return the window over the recording's `samples`. An agent within `reach` of a wall is not followed on."""
+    trails = recording.agents
+    swarm = recording.swarm
+    d = swarm.domain.dimension
+    sample_times = trails.time[samples]
+    divisions = np.ceil(np.diff(sample_times) / layout.step - 1e-6).clip(1).astype(int)
+    places = np.append(0, np.cumsum(divisions))
+    time = np.interp(np.arange(places[-1] + 1), places, sample_times)
+    agents = np.flatnonzero(trails.seen[samples].any(axis=0))
+    check_memory("a window of the recording", 20.0 * len(time) * len(agents) * d, "Leave out the longest gaps.")
+
+    positions = trails.at(time)[:, agents]
+    present = np.isfinite(positions[..., 0])
+    parts = [np.where(present[..., None], positions, swarm.domain.center)]
+    if swarm.velocity is not None:
+        parts.append(np.nan_to_num(trails.velocities(time, 0.0, recording.interval)[:, agents]))
+    parts.append(np.broadcast_to(recording.traits[agents], (*present.shape, recording.traits.shape[1])))
+    seen = np.zeros_like(present)
+    seen[places] = trails.seen[samples][:, agents]
+    first = np.zeros_like(present)
+    first[places] = trails.first[samples][:, agents]
+    near_wall = np.zeros_like(present)
+    if swarm.geometry:
+        near_wall = swarm.geometry.clearance(parts[0].reshape(-1, d)).reshape(present.shape) < reach
+
+    active = np.zeros_like(present)
+    restart = np.zeros_like(present)
+    ages = np.zeros(present.shape, int)
+    following = np.zeros(len(agents), bool)
+    disturbed = np.zeros(len(agents), bool)
+    age = np.zeros(len(agents), int)
+    for k in range(len(time)):
+        restart[k] = seen[k] & (first[k] | ~following | disturbed)
+        following = present[k] & (following | seen[k])
+        # Judged by the sample before, so that the choice of samples does not depend on the move that is scored.
+        disturbed = np.where(seen[k], near_wall[k], disturbed)
+        age = np.where(restart[k], 0, age + seen[k])
+        active[k] = following
+        ages[k] = age
+    measured = seen & ~restart
+    counted = time >= counted_from
+    scored = measured & (ages >= layout.unscored) & counted[:, None]
+    settled = active & (ages >= swarm.moving_states // d - 1)
+    guess = np.concatenate(parts, axis=-1)
+    return Window(time, agents, guess, active, restart, measured, settled, scored, counted, np.zeros(len(time), int))
+
+
+def _assign_blocks(windows: list[Window]) -> None:
+    """Divide the times of `windows`, which are in order, into stretches with equally many scored samples."""
+    total = sum(window.scored.sum() for window in windows)
+    done = 0
+    for window in windows:
+        counts = window.scored.sum(axis=1)
+        window.block[:] = np.minimum(BLOCKS * (done + np.cumsum(counts) - counts) // max(total, 1), BLOCKS - 1)
+        done += counts.sum()
+
+
+def _stacked(entries: list[tuple[int, Window]], recordings: list[Recording]) -> Batch:
+    length = max(len(window.time) for _, window in entries)
+    count = max(len(window.agents) for _, window in entries)
+    padded = []
+    surroundings = []
+    for index, window in entries:
+        later = (0, length - len(window.time))
+        more = (0, count - len(window.agents))
+        time = np.pad(window.time, later, mode="edge")
+        masks = [np.pad(mask, (later, more)) for mask in window[3:8]]
+        padded.append(
+            Window(
+                time,
+                np.pad(window.agents, more),
+                np.pad(window.guess, (later, more, (0, 0)), mode="edge"),
+                *masks,
+                np.pad(window.counted, later),
+                np.pad(window.block, later),
+            )
+        )
+        surroundings.append(recordings[index].surroundings(with_midpoints(time)))
+    return Batch(
+        Window(*map(np.stack, zip(*padded, strict=True))),
+        np.array([index for index, _ in entries]),
+        Surroundings(*map(np.stack, zip(*surroundings, strict=True))),
+    )
+
+
+def with_midpoints(time: Array) -> Array:
+    """Return `time` `(K,)` with the middle of each interval put in, `(2K - 1,)`."""
+    return np.interp(np.arange(2 * len(time) - 1) / 2, np.arange(len(time)), time)

@@ -80,8 +80,3 @@ def step_for_run(swarm: SwarmLike, drive: Drive, times: Array) -> float:
     if not (swarm.externals.inputs or swarm.externals.timed or swarm.equations.walls):
         return default_step(swarm)
     return default_step(swarm, np.array([drive.input(t)[swarm.team.input_size :] for t in sampled]), sampled)
-
-
-def noisy_step(swarm: SwarmLike, noise: Array) -> float:
-    """Return the default step of a run with `noise`, the swarm's own, at inputs and a time of zero."""
-    return default_step(swarm)

@@ -1,14 +1,11 @@
-"""How far a model can be trusted: error bounds and validation."""
+"""How far a model can be trusted: validation, error bounds and estimates, and the choice of a model."""
 
-from momentctl.analysis.bound_result import ErrorBound
-from momentctl.analysis.bounds import error_bound
-from momentctl.analysis.choice import Selection
+from momentctl.analysis.bound import ErrorBound, error_bound
 from momentctl.analysis.estimate import ErrorEstimate, estimate_error
-from momentctl.analysis.sampling import MonteCarlo, monte_carlo
+from momentctl.analysis.monte_carlo_study import MonteCarlo, monte_carlo
 from momentctl.analysis.scenario import Scenario
-from momentctl.analysis.selection import select_model
-from momentctl.analysis.validation import validate
-from momentctl.analysis.verdict import Validation
+from momentctl.analysis.selection import Selection, select_model
+from momentctl.analysis.validation import Validation, validate
 
 __all__ = [
     "ErrorBound",

@@ -8,25 +8,40 @@ from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Drive, Inputs, Path
 from momentctl.agents.response import AgentResponse
-from momentctl.analysis.noisy_reference import noisy_reference
-from momentctl.analysis.reference import Reference, Start, node_reference
-from momentctl.analysis.scenario import accuracy_notes, distances
-from momentctl.analysis.validation import measure_padded, output_spread, run_until_divergence
-from momentctl.analysis.verdict import OutputError
+from momentctl.agents.swarm import Swarm
+from momentctl.analysis.comparison import (
+    LEAST_DRAWN,
+    SPREAD_AGENTS,
+    accuracy_notes,
+    distances,
+    error_scale,
+    measure_padded,
+    output_spread,
+    run_until_divergence,
+)
+from momentctl.analysis.estimate_nodes import InitialPopulation, ReferenceOutput, node_reference
+from momentctl.analysis.estimate_noisy import noisy_reference
 from momentctl.core.checks import Array, as_count, as_positive, as_times, check_memory
 from momentctl.core.errors import InputError
 from momentctl.kernels.outputs import Output, as_output
-from momentctl.models import MomentModel
-from momentctl.models.model import as_model
+from momentctl.models.model import MomentModel, as_model
 from momentctl.plotting.panels import one_panel
 
+MIN_POINTS = 16
 MAX_POINTS = 10_000
+
+# The reference's default size. It has to be clearly finer than a model on nodes, and noise needs more points.
 _NODES = 128
+_NODES_PER_MODEL_NODE = 3
 _NOISY_POINTS = 400
+# The samples beside the reference and their temporary copies take this many times its own memory.
+_COPIES = 12
 # If the reference is off by no more than this share of the estimate, the estimate is right within a factor of 2.
-_MOST_DOUBT = 0.5
+_MOST_UNCERTAINTY = 0.5
 # Differences below this share of an output's spread are those of the integrators.
 _RESOLUTION = 1e-6
+# Errors below this share of their median are the rounding at the start, which would squash a logarithmic plot.
+_DRAWN_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +83,7 @@ class ErrorEstimate:
     @property
     def trusted(self) -> bool:
         """Whether the reference is clearly better than the model. If not, `largest` is only a rough size."""
-        return self.uncertainty <= max(_MOST_DOUBT * self.largest, _RESOLUTION * self.spread)
+        return self.uncertainty <= max(_MOST_UNCERTAINTY * self.largest, _RESOLUTION * self.spread)
 
     @property
     def passed(self) -> bool:
@@ -80,7 +95,12 @@ class ErrorEstimate:
         """A few sentences that give the estimate, and say if it cannot be trusted."""
         if self.diverged is not None:
             return f"Poor prediction: the model diverged at t = {self.diverged:.4g}."
-        quality = "Good" if self.passed else "Poor" if self.trusted and self.relative > self.tolerance else "Doubtful"
+        if self.passed:
+            quality = "Good"
+        elif self.trusted and self.relative > self.tolerance:
+            quality = "Poor"
+        else:
+            quality = "Doubtful"
         text = (
             f"{quality} prediction: {self.output!r} is off by an estimated {self.largest:.2g} "
             f"({self.relative:.2g} of its spread)."
@@ -98,8 +118,9 @@ class ErrorEstimate:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the estimate against time, and return the axes drawn on."""
-        ax, finite = one_panel(ax), np.isfinite(self.values)
-        floor = max(1e-4 * np.median(self.values[finite]), 1e-16)
+        ax = one_panel(ax)
+        finite = np.isfinite(self.values)
+        floor = max(_DRAWN_SHARE * np.median(self.values[finite]), LEAST_DRAWN)
         ax.semilogy(self.time[finite], np.maximum(self.values[finite], floor), label="estimate")
         ax.axhline(self.tolerance * self.spread, color="grey", lw=0.8, label="tolerance")
         if self.uncertainty > floor:
@@ -136,29 +157,42 @@ def estimate_error(
 
     Args:
         time, agents, moments, leaders, inputs, project: As in `MomentModel.simulate`. Moments do not fix a
-            population, so for them the estimate holds for endlessly many agents, spread smoothly.
+            population, so for them the estimate holds for infinitely many agents, spread smoothly.
         tolerance: The share of the output's spread above which the prediction counts as poor.
         points: The size of the reference, from 16 to 10,000. By default 400 with noise; else 128 or three
             times the model's nodes, and twice that if the first try is not trusted.
         seed: Fixes the reference's noise.
+
+    Example:
+        Agents at rest at ±0.5 have a mean x² of 1/4, and the kernels 1 and x take it for 1/3:
+
+        >>> import momentctl as mc
+        >>> line = mc.Box(-1, 1)
+        >>> model = mc.reduce(mc.Swarm(line, drift=lambda x: 0 * x), mc.Legendre(line, 1))
+        >>> estimate = mc.estimate_error(model, mc.Mean(lambda x: x**2), [0, 1], agents=[[-0.5], [0.5]])
+        >>> round(12 * estimate.largest, 6)
+        1.0
     """
-    as_model(model)
-    swarm = model.swarm
-    output, times, tolerance = as_output(output), as_times(time), as_positive("tolerance", tolerance)
-    seed, drive = as_count("seed", seed, least=0), Drive(swarm, times[0], leaders, inputs)
-    if points is not None and as_count("points", points, least=16) > MAX_POINTS:
+    swarm = as_model(model).swarm
+    output = as_output(output)
+    times = as_times(time)
+    tolerance = as_positive("tolerance", tolerance)
+    seed = as_count("seed", seed, least=0)
+    drive = Drive(swarm, times[0], leaders, inputs)
+    if points is not None and as_count("points", points, least=MIN_POINTS) > MAX_POINTS:
         raise InputError(f"points must be at most {MAX_POINTS}, got {points}. Pass fewer, or use validate.")
-    floats = 12 * (points or _NOISY_POINTS) * swarm.domain.dimension * len(times)
+    floats = _COPIES * (points or _NOISY_POINTS) * swarm.states.dimension * len(times)
     check_memory(f"A reference at {len(times)} times", floats, "Ask for fewer times.")
-    crowd = None if agents is None else swarm.domain.wrap(swarm.domain.inside("agents", agents))
+    crowd = None if agents is None else swarm.states.wrap(swarm.as_agents(agents))
     with accuracy_notes():
         run, diverged = run_until_divergence(
             model, times, agents=crowd, moments=moments, leaders=leaders, inputs=inputs, project=project
         )
         predicted = measure_padded(run, output, len(times))
-    start = Start(crowd, model.kernels, None if moments is None else model.kernels.to_orthonormal(moments), project)
+    orthonormal = None if moments is None else model.kernels.to_orthonormal(moments)
+    start = InitialPopulation(swarm, crowd, model.kernels, orthonormal, project)
 
-    def against(reference: Reference) -> ErrorEstimate:
+    def against(reference: ReferenceOutput) -> ErrorEstimate:
         errors = np.array([distances(predicted, sample) for sample in reference.samples])
         return ErrorEstimate(
             output,
@@ -166,29 +200,28 @@ def estimate_error(
             values=np.sqrt((errors**2).mean(axis=0)),
             largest=float(errors.max(axis=1).mean()),
             fluctuation=float(np.mean([distances(reference.mean, sample).max() for sample in reference.samples])),
-            uncertainty=reference.doubt,
+            uncertainty=reference.uncertainty,
             predicted=predicted,
             reference=reference.mean,
-            points=len(reference.cloud[1]),
-            spread=_yardstick(model, output, times, reference),
+            points=len(reference.weights),
+            spread=_spread(swarm, output, times, reference),
             tolerance=tolerance,
             diverged=diverged,
         )
 
     if swarm.noise is not None:
-        return against(noisy_reference(swarm, output, times, start, drive, points or _NOISY_POINTS, seed))
-    particles = model.particles(run.states[:, 0])
-    count = points or max(_NODES, 0 if particles is None else 3 * len(particles[1]))
-    estimate = against(node_reference(swarm, output, times, start, drive, count))
+        return against(noisy_reference(output, times, start, drive, points or _NOISY_POINTS, seed))
+    count = points or max(_NODES, _NODES_PER_MODEL_NODE * len(model.position_rows))
+    estimate = against(node_reference(output, times, start, drive, count))
     if estimate.trusted or points is not None:
         return estimate
-    return against(node_reference(swarm, output, times, start, drive, 2 * count))
+    return against(node_reference(output, times, start, drive, 2 * count))
 
 
-def _yardstick(model: MomentModel, output: Output, times: Array, reference: Reference) -> float:
+def _spread(swarm: Swarm, output: Output, times: Array, reference: ReferenceOutput) -> float:
     """Return the size that `validate` would hold the output's error against, taken from the reference."""
-    history, weights = reference.cloud
-    equal = history[np.searchsorted(np.cumsum(weights), (np.arange(500) + 0.5) / 500)]
-    spread = output_spread(output, AgentResponse(model.domain, times, equal, np.zeros(0), np.zeros(0)))
-    off = OutputError(output, reference.mean, reference.mean + 1, spread)
-    return float(off.error[0] / off.relative[0])
+    # The weighted points are resampled to agents of equal weight, at even quantiles.
+    quantiles = (np.arange(SPREAD_AGENTS) + 0.5) / SPREAD_AGENTS
+    agents = reference.history[np.searchsorted(np.cumsum(reference.weights), quantiles)]
+    run = AgentResponse.of(swarm, times, agents, np.zeros(0), np.zeros(0))
+    return error_scale(reference.mean, output_spread(output, run))

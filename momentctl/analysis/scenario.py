@@ -1,18 +1,19 @@
-"""One situation to try a model in, and what a model predicts there."""
+"""One situation to try a model in."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Drive, Inputs, Path
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_array, as_count, as_instance, as_points, as_times
-from momentctl.core.errors import AccuracyWarning, InputError
-from momentctl.core.immutable import Immutable
+from momentctl.core.errors import InputError
+from momentctl.core.immutable import Immutable, read_only
+from momentctl.core.quantities import unmasked_rows
+from momentctl.models import MomentModel
+
+Subject = TypeVar("Subject", Swarm, MomentModel)
 
 
 class Scenario(Immutable):
@@ -20,10 +21,19 @@ class Scenario(Immutable):
 
     Args:
         time: Increasing sample times `(T,)`, at least two.
-        agents: Start positions `(N, d)`.
+        agents: Start states `(N, states)`. Masked rows are left out.
         leaders: A path `t → (count, d)`, or start states `(count, states)` that `inputs` then drive.
         inputs: A function `t → (inputs,)` or a constant.
         seed: Fixes the noise.
+        parameters: Name → value, for those that differ from the swarm's. Agents and model both take them.
+
+    Example:
+        >>> import momentctl as mc
+        >>> wind = mc.Parameter("wind", 1.0)
+        >>> swarm = mc.Swarm(mc.Box(0, 9), drift=lambda x: wind)
+        >>> gale = mc.Scenario([0, 2], agents=[[1.0]], parameters={"wind": 3})
+        >>> gale.adjusted(swarm).simulate(**gale.arguments).agents.round(6)
+        array([[[1., 7.]]])
     """
 
     def __init__(
@@ -34,25 +44,45 @@ class Scenario(Immutable):
         leaders: Path | ArrayLike | None = None,
         inputs: Inputs | None = None,
         seed: int = 0,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.time = as_times(time)
         if len(self.time) < 2:
             raise InputError("time must hold at least two sample times, got one. Pass np.linspace(0, end, count).")
-        points = as_array("agents", agents)
-        self.agents = as_points("agents", points, points.shape[1] if points.ndim == 2 else 1)
+        states = as_array("agents", unmasked_rows("agents", agents))
+        self.agents = as_points("agents", states, states.shape[1] if states.ndim == 2 else 1)
         self.leaders = leaders if leaders is None or callable(leaders) else as_array("leaders", leaders)
         self.inputs = inputs if inputs is None or callable(inputs) else as_array("inputs", inputs)
         self.seed = as_count("seed", seed, least=0)
+        if parameters is not None and not isinstance(parameters, Mapping):
+            raise InputError(f"parameters must map names to values, got {parameters!r}. Pass {{'name': value}}.")
+        self._parameters = {
+            name: read_only(as_array(f"parameters[{name!r}]", value)) for name, value in (parameters or {}).items()
+        }
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The keywords `time`, `agents`, `leaders` and `inputs`, which every simulation and `validate` take."""
         return {"time": self.time, "agents": self.agents, "leaders": self.leaders, "inputs": self.inputs}
 
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Name → value, for the parameters that this scenario sets."""
+        return dict(self._parameters)
+
+    def adjusted(self, subject: Subject) -> Subject:
+        """Return a swarm or a model at this scenario's parameters."""
+        return subject.replace(parameters=self._parameters) if self._parameters else subject
+
+    def reseeded(self, seed: int) -> "Scenario":
+        """Return this scenario under other noise."""
+        return self._with(seed=as_count("seed", seed, least=0))
+
     def __repr__(self) -> str:
+        parameters = f", parameters {', '.join(self._parameters)}" if self._parameters else ""
         return (
             f"Scenario({len(self.agents)} agents, t from {self.time[0]:g} to {self.time[-1]:g} in "
-            f"{len(self.time)} samples, seed {self.seed})"
+            f"{len(self.time)} samples, seed {self.seed}{parameters})"
         )
 
 
@@ -64,31 +94,9 @@ def as_scenarios(value: Any, swarm: Swarm) -> tuple[Scenario, ...]:
     for k, scenario in enumerate(scenarios):
         as_instance(f"scenarios[{k}]", scenario, Scenario, "Scenario(time, agents=..., leaders=...)")
         try:
-            swarm.domain.inside("agents", scenario.agents)
-            Drive(swarm, scenario.time[0], scenario.leaders, scenario.inputs)
+            scenario.adjusted(swarm).as_agents(scenario.agents)
+            drive = Drive(swarm, scenario.time[0], scenario.leaders, scenario.inputs)
+            swarm.geometry.check_outside("leaders", drive.start[:, : swarm.domain.dimension])
         except InputError as error:
             raise InputError(f"In scenarios[{k}], {error}") from None
     return scenarios
-
-
-def distances(first: Array, second: Array) -> Array:
-    """Return the Euclidean distance at each time between two histories `(..., T)`, as `(T,)`."""
-    return np.linalg.norm((first - second).reshape(-1, first.shape[-1]), axis=0)
-
-
-@contextmanager
-def accuracy_notes() -> Iterator[list[str]]:
-    """Collect accuracy warnings as notes, for a caller that measures the error which they warn of."""
-    notes: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def collect(message: Any, category: type[Warning], *rest: Any) -> None:
-            if category is not AccuracyWarning:
-                show(message, category, *rest)
-            elif str(message) not in notes:
-                notes.append(str(message))
-
-        warnings.simplefilter("always", AccuracyWarning)
-        warnings.showwarning = collect  # type: ignore[assignment]
-        yield notes

@@ -2,39 +2,118 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.agents.response import AgentResponse
 from momentctl.agents.swarm import Swarm
-from momentctl.analysis.candidates import CLOSURES, Candidate, ladder
-from momentctl.analysis.choice import Selection, Trial
-from momentctl.analysis.scenario import Scenario, accuracy_notes, as_scenarios, distances
+from momentctl.analysis.comparison import distances
+from momentctl.analysis.scenario import Scenario, as_scenarios
+from momentctl.analysis.selection_candidates import CLOSURES, Candidate, default_closures, standard_candidates
+from momentctl.analysis.selection_trials import CandidateTrial, Requirements, cost, joined, observe, try_candidate
 from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_vector
 from momentctl.core.errors import InputError, SolverError
 from momentctl.core.progress import progress
 from momentctl.core.tasks import as_executor, run_tasks
 from momentctl.kernels.outputs import Output, as_output
 from momentctl.models import MomentModel
+from momentctl.plotting.panels import one_panel
 
 # How many candidates go to an executor at once. The result does not depend on it.
 _BATCH = 8
-_OCCUPANCY_AGENTS = 100
-_OCCUPANCY_TIMES = 60
+# Where an exact model is drawn on the logarithmic axis.
+_LEAST_DRAWN_EXCESS = 1e-12
 
 
-class _Problem(NamedTuple):
-    """What every trial needs. `truths[s][k]` is output k of the agents in scenario s."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The outcome of `select_model`. Print it for the verdict and the table.
 
-    swarm: Swarm
-    scenarios: tuple[Scenario, ...]
+    Attributes:
+        trials: What was tried, cheapest first. It ends with the winner, if there is one.
+        outputs, tolerances: What was asked for.
+        fluctuations: About how far noise alone moves each output in the first scenario. No model follows that.
+        closest: The model that came nearest to the tolerances, or `None` if none ran to the end.
+    """
+
+    trials: tuple[CandidateTrial, ...]
     outputs: tuple[Output, ...]
-    tolerances: Array
-    truths: list[list[Array]]
-    choosing: int
-    occupancy: AgentResponse
+    tolerances: tuple[float, ...]
+    fluctuations: tuple[float, ...]
+    closest: MomentModel | None
+
+    @property
+    def found(self) -> bool:
+        """Whether a model met the tolerances."""
+        return self.trials[-1].status == "chosen"
+
+    @property
+    def model(self) -> MomentModel:
+        """The cheapest model that met the tolerances. It raises a `SolverError` if none did."""
+        if not self.found or self.closest is None:
+            raise SolverError(self.verdict)
+        return self.closest
+
+    @property
+    def verdict(self) -> str:
+        """A few sentences that name the winner and how it was checked, or say that there is none."""
+        best = min(self.trials, key=lambda trial: trial.excess)
+        if self.closest is None:
+            return f"No model is good enough: all {len(self.trials)} diverged or were refused. {best.note}"
+        if not self.found:
+            noise = max(np.divide(self.fluctuations, self.tolerances))
+            remedy = (
+                f"Noise alone moves the agents by about {noise:.2g} times it, which no model can follow. Loosen it."
+                if noise > 1
+                else "Loosen it, raise max_states, or take `.closest` as it is."
+            )
+            return (
+                f"No model is good enough: the closest of {len(self.trials)} ({best.name}) is off by "
+                f"{best.excess:.3g} times the tolerance. {remedy}"
+            )
+        text = f"Chosen: {best.name}, with {best.states} states, at {best.excess:.2g} of the tolerance."
+        if best.check is None:
+            return f"{text} It is unchecked, as there was one scenario. Pass more."
+        text += " It passed the check on the last scenario."
+        if rejected := sum(trial.status == "failed the check" for trial in self.trials):
+            text += f" That check rejected {rejected} before it, so confirm the choice with monte_carlo."
+        return text
+
+    @property
+    def table(self) -> str:
+        """The trials in aligned columns: each output's error, and after a slash that of the check."""
+        names = [type(output).__name__ for output in self.outputs]
+        limits = [f"{name} ≤ {tolerance:g}" for name, tolerance in zip(names, self.tolerances, strict=True)]
+        rows = [["model", "states", *limits, "result"]]
+        for trial in self.trials:
+            checks = [f" / {error:.2g}" for error in trial.check] if trial.check else [""] * len(names)
+            errors = [f"{error:.2g}{check}" for error, check in zip(trial.errors, checks, strict=True)]
+            rows.append([trial.name, str(trial.states), *errors, trial.status + " *" * bool(trial.note)])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        if any(trial.note for trial in self.trials):
+            lines.append("* has a note in .trials")
+        return "\n".join(lines)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each closure's error against its cost, and return the axes drawn on."""
+        ax = one_panel(ax)
+        for closure in dict.fromkeys(trial.closure for trial in self.trials):
+            rows = [trial for trial in self.trials if trial.closure == closure]
+            excess = [max(row.excess, _LEAST_DRAWN_EXCESS) if np.isfinite(row.excess) else np.nan for row in rows]
+            ax.plot([row.states for row in rows], excess, "o-", ms=4, label=closure)
+        ax.axhline(1, color="grey", lw=0.8, label="tolerance")
+        if self.found:
+            winner = self.trials[-1]
+            ax.plot(winner.states, max(winner.excess, _LEAST_DRAWN_EXCESS), "ko", ms=11, mfc="none", label="chosen")
+        ax.set(xlabel="states", ylabel="largest error / tolerance", yscale="log")
+        ax.legend(fontsize="small")
+        return ax
+
+    def __repr__(self) -> str:
+        return f"{self.verdict}\n{self.table}"
 
 
 def select_model(
@@ -58,37 +137,64 @@ def select_model(
         outputs: What it must predict.
         tolerance: The largest Euclidean distance allowed between the model's output and the agents', in the
             output's own units, at every sample time of every scenario. One number, or one for each output.
-        max_states: The most moving states of a candidate: its moments, or its nodes times the dimension.
-        closures: Some of "projection", "weighted" and "quadrature". By default all that suit the swarm.
+        max_states: The most moving states of a candidate: its moments, or the entries of its nodes or Gaussians.
+        closures: Some of "projection", "weighted", "quadrature" and "mixture". By default the projections if they
+            can serve the swarm, and quadrature, or with noise the mixture.
         models: Models of your own, in other kernels say, to compete with those.
         executor: Where to run the simulations and the trials; by default here. The result is the same.
+
+    Example:
+        Under an affine law, one node follows the centroid exactly:
+
+        >>> import numpy as np
+        >>> import momentctl as mc
+        >>> swarm = mc.Swarm(mc.Box(-2, 2), drift=lambda x: 1 - x)
+        >>> scenario = mc.Scenario([0, 1, 2], agents=np.linspace(-1, 1, 50)[:, None])
+        >>> mc.select_model(swarm, scenario, mc.Centroid(), 1e-4).trials[-1].name
+        'quadrature, degree 1, 1 node'
     """
     as_instance("swarm", swarm, Swarm, "Swarm(domain, ...)")
-    scenarios, pool = as_scenarios(scenarios, swarm), as_executor(executor)
+    scenarios = as_scenarios(scenarios, swarm)
+    pool = as_executor(executor)
     outputs, tolerances = _as_targets(swarm, outputs, tolerance)
     candidates = _candidates(swarm, closures, as_count("max_states", max_states), models)
-    # With noise, a second run of the first scenario shows how much of an error no model can remove.
-    again = [] if swarm.noise is None else [Scenario(**scenarios[0].arguments, seed=scenarios[0].seed + 1)]
-    runs = run_tasks(_observe, [(swarm, each, outputs) for each in [*scenarios, *again]], pool, "Simulating the agents")
-    truths, choosing = [truth for truth, _ in runs], max(1, len(scenarios) - 1)
-    pairs = zip(truths[0], truths[-1 if again else 0], strict=True)
-    fluctuations = tuple(float(distances(*pair).max() / np.sqrt(2)) for pair in pairs)
-    occupancy = _joined([run for _, run in runs[:choosing]])
-    problem = _Problem(swarm, scenarios, outputs, tolerances, truths, choosing, occupancy)
 
-    trials: list[Trial] = []
-    closest, least, batch = None, np.inf, 1 if pool is None else _BATCH
+    # With noise, a second run of the first scenario shows how much of an error no model can remove.
+    repeated = [] if swarm.noise is None else [scenarios[0].reseeded(scenarios[0].seed + 1)]
+    tasks = [(swarm, scenario, outputs) for scenario in [*scenarios, *repeated]]
+    runs = run_tasks(observe, tasks, pool, "Simulating the agents")
+    truths = [truth for truth, _ in runs]
+    # Two independent runs differ √2 times as much as each does from their expectation.
+    pairs = zip(truths[0], truths[-1] if repeated else truths[0], strict=True)
+    fluctuations = tuple(float(distances(first, second).max() / np.sqrt(2)) for first, second in pairs)
+
+    choosing = max(1, len(scenarios) - 1)
+    occupancy = joined(swarm, [sample for _, sample in runs[:choosing]])
+    wanted = Requirements(swarm, scenarios, outputs, tolerances, truths, choosing, occupancy)
+    trials, closest = _search(wanted, candidates, pool)
+    return Selection(tuple(trials), outputs, tuple(tolerances.tolist()), fluctuations, closest)
+
+
+def _search(
+    wanted: Requirements, candidates: Sequence[Candidate | MomentModel], pool: Executor | None
+) -> tuple[list[CandidateTrial], MomentModel | None]:
+    """Return the trials up to the first that succeeds, and the model that came nearest to the tolerances."""
+    trials = []
+    closest = None
+    least_excess = np.inf
+    batch = 1 if pool is None else _BATCH
     with progress("Trying models", len(candidates)) as bar:
-        while len(trials) < len(candidates) and least > 1:
-            tasks = [(problem, candidate) for candidate in candidates[len(trials) :][:batch]]
-            for trial, model in run_tasks(_try, tasks, pool, "This round"):
+        for first in range(0, len(candidates), batch):
+            tasks = [(wanted, candidate) for candidate in candidates[first : first + batch]]
+            for trial, model in run_tasks(try_candidate, tasks, pool, "This round"):
                 trials.append(trial)
                 bar.update(1)
-                if trial.excess < least:
-                    closest, least = model, trial.excess
-                if least <= 1:
-                    break
-    return Selection(tuple(trials), outputs, tuple(tolerances.tolist()), fluctuations, closest)
+                if trial.excess < least_excess:
+                    closest = model
+                    least_excess = trial.excess
+                if trial.status == "chosen":
+                    return trials, closest
+    return trials, closest
 
 
 def _as_targets(
@@ -98,7 +204,7 @@ def _as_targets(
     if not chosen:
         raise InputError("outputs must hold at least one output, got none. Pass [Centroid()].")
     for output in chosen:
-        output.features(swarm.domain)
+        output.features(swarm.states)  # An output that does not suit the swarm is refused before any run.
     tolerances = as_vector("tolerance", tolerance, len(chosen), spread=True)
     if tolerances.min() <= 0:
         raise InputError(f"tolerance must be positive, got {tolerances.min():g}. Raise it.")
@@ -109,67 +215,17 @@ def _candidates(
     swarm: Swarm, closures: str | Sequence[str] | None, max_states: int, models: Sequence[MomentModel]
 ) -> list[Candidate | MomentModel]:
     if closures is None:
-        closures = CLOSURES if swarm.noise is None else CLOSURES[:2]
+        closures = default_closures(swarm)
     names = closures if isinstance(closures, list | tuple) else [closures]
-    standard = ladder(swarm.domain, [as_choice("closures", name, CLOSURES) for name in names], max_states)
+    standard = standard_candidates(swarm, [as_choice("closures", name, CLOSURES) for name in names], max_states)
     own = list(models) if isinstance(models, Sequence) else [models]
     for model in own:
         as_instance("each of models", model, MomentModel, "results of reduce(swarm, kernels)")
-        if model.domain != swarm.domain:
-            raise InputError(f"models must be on {swarm.domain}, got one on {model.domain}. Reduce this swarm.")
+        if model.swarm.states != swarm.states or model.domain != swarm.domain:
+            raise InputError(f"models must be on {swarm.states}, got one on {model.swarm.states}. Reduce this swarm.")
     if not standard and not own:
         raise InputError(
             f"there must be a candidate, got none of {list(names)} within max_states={max_states}. "
             "Raise max_states, or allow more closures."
         )
-    return sorted([*own, *standard], key=lambda each: each.states if isinstance(each, Candidate) else each.size)
-
-
-def _observe(swarm: Swarm, scenario: Scenario, outputs: Sequence[Output]) -> tuple[list[Array], AgentResponse]:
-    """Return the agents' outputs in `scenario`, and a small sample of where they and the leaders went."""
-    run = swarm.simulate(**scenario.arguments, seed=scenario.seed)
-    times = np.linspace(0, len(run.time) - 1, _OCCUPANCY_TIMES).round().astype(int)
-    who = np.random.default_rng(0).integers(len(run.agents), size=(_OCCUPANCY_AGENTS, len(times)))
-    agents = run.agents[who, :, times].transpose(0, 2, 1)
-    sample = AgentResponse(run.domain, run.time[times], agents, run.leader_states[..., times], run.inputs[:, times])
-    return [run.measure(output) for output in outputs], sample
-
-
-def _joined(runs: Sequence[AgentResponse]) -> AgentResponse:
-    parts = zip(*((run.time, run.agents, run.leader_states, run.inputs) for run in runs), strict=True)
-    time, agents, leaders, inputs = (np.concatenate(part, axis=-1) for part in parts)
-    return AgentResponse(runs[0].domain, time, agents, leaders, inputs)
-
-
-def _try(problem: _Problem, candidate: Candidate | MomentModel) -> tuple[Trial, MomentModel | None]:
-    """Build and run one candidate. Whatever stops it becomes its row."""
-    count, everyone = len(problem.outputs), range(len(problem.scenarios))
-    model, errors, check, checking = None, np.full(count, np.inf), None, False
-    with accuracy_notes() as notes:
-        try:
-            model = candidate.build(problem.swarm, problem.occupancy) if isinstance(candidate, Candidate) else candidate
-            errors = np.max([_errors(problem, model, s) for s in everyone[: problem.choosing]], axis=0)
-            status = "chosen" if (errors <= problem.tolerances).all() else "too coarse"
-            if checking := status == "chosen" and len(everyone) > problem.choosing:
-                check = np.full(count, np.inf)
-                check = _errors(problem, model, everyone[-1])
-                status = "chosen" if (check <= problem.tolerances).all() else "failed the check"
-        except (InputError, SolverError) as error:
-            stopped = "diverged" if model is not None and isinstance(error, SolverError) else "refused"
-            status = "failed the check" if checking else stopped
-            notes.insert(0, str(error))
-    excess = float(np.max((errors if check is None else np.maximum(errors, check)) / problem.tolerances))
-    if isinstance(candidate, Candidate):
-        label = (str(candidate), candidate.closure, candidate.states)
-    else:
-        label = (repr(candidate), "given", candidate.size)
-    checked = None if check is None else tuple(check.tolist())
-    return Trial(*label, status, tuple(errors.tolist()), checked, excess, " ".join(notes)), model
-
-
-def _errors(problem: _Problem, model: MomentModel, scenario: int) -> Array:
-    """Return each output's largest error in one scenario, `(outputs,)`."""
-    run = model.simulate(**problem.scenarios[scenario].arguments, tolerance=1e-8)
-    pairs = zip(problem.outputs, problem.truths[scenario], strict=True)
-    errors = np.array([distances(run.measure(output), truth).max() for output, truth in pairs])
-    return np.where(np.isnan(errors), np.inf, errors)
+    return sorted([*own, *standard], key=cost)

@@ -80,7 +80,7 @@ class Projection(ClosureMethod):
 
     def fit(self, swarm: Swarm, kernels: Kernels) -> ProjectedModel:
         # Whatever can be refused is, before the first grid is evaluated.
-        _check_swarm(swarm)
+        check_swarm(swarm)
         _check_periodic("kernels", kernels)
         psi = self._leader_kernels_for(swarm, kernels)
         limits = {} if self.log_norm is None else self.log_norm.for_fit(swarm, kernels, psi)
@@ -139,7 +139,8 @@ class Projection(ClosureMethod):
         return f"Projection({', '.join(parts + ['weight=...'] * (self.weight is not None))})"
 
 
-def _check_swarm(swarm: Swarm) -> None:
+def check_swarm(swarm: Swarm) -> None:
+    """Refuse a swarm that no projection can serve, and name the closure that does."""
     serves = "Quadrature()" if swarm.noise is None else "Mixture()"
     if swarm.geometry:
         raise InputError(

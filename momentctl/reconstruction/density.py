@@ -8,26 +8,49 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.core.checks import Array, as_count, as_instance, as_points, check_memory
-from momentctl.core.domains import Box
+from momentctl.agents.swarm import Swarm
+from momentctl.agents.walls.geometry import Walls
+from momentctl.core.checks import Array, as_array, as_count, as_instance, as_points, as_vector, check_memory
 from momentctl.core.errors import InputError, warn_accuracy
+from momentctl.core.grids import tensor_points
+from momentctl.core.quantities import unmasked_rows
+from momentctl.core.regions import Box, Region
 from momentctl.core.tracing import point_text
 from momentctl.kernels import Kernels
+from momentctl.kernels.base import MAX_GRID_DIMENSION
+from momentctl.kernels.products import ProductKernels
 from momentctl.plotting.density import plot_density
+from momentctl.reconstruction.arguments import as_kernels, position_count, walls_within
 from momentctl.reconstruction.cells import Cells
+from momentctl.reconstruction.marginals import box_on, marginal_kernels
 from momentctl.reconstruction.methods import DensityMethod, MaxEntropy
-from momentctl.reconstruction.possible import (
-    EXACT,
-    as_kernels,
-    nearest_atoms,
-    nearest_weights,
-    orthonormal_rounding,
-)
+from momentctl.reconstruction.possible import EXACT, nearest_atoms, nearest_weights, orthonormal_rounding
 
 MAX_CELLS = 100_000
+
+# The default cells on each axis, by the number of axes: a few thousand in all, which a cone solver takes in a second.
 _CELLS = (400, 48, 14, 7)
+# A grid with axes that are summed out has about this many cells, so that enough are left for the others.
+_CELLS_WITH_SUMMED_AXES = 20_000
+# The solvers hold about this many copies of the kernels' values on the grid.
+_TABLE_COPIES = 12
+# Moments that must move by this share of their size to be possible are more likely a mistake than a model's.
 _FAR_FROM_POSSIBLE = 0.5
+# An orthonormal moment is of size 1, so one with this much rounding says nothing.
 _LOST_TO_ROUNDING = 0.1
+# A grid that misses the moments by less than this cannot be bettered.
+_ROUNDING = 1e-12
+
+# A window is placed by point masses this near to the moments. It reaches this many standard deviations, at least
+# a share of the box, or else a margin beyond the farthest mass of any weight.
+_WINDOW_GAP = 1e-10
+_WINDOW_DEVIATIONS = 5
+_LEAST_WINDOW = 1e-4
+_STRAY_WEIGHT = 1e-4
+_STRAY_MARGIN = 1.2
+# Whitening magnifies the moments' own error to at most the first, and any moment by at most the second.
+_MOST_WHITENED_ERROR = 1e-3
+_MOST_MAGNIFICATION = 1e6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,11 +58,13 @@ class Density:
     """A distribution on a grid of equal cells.
 
     Attributes:
-        domain: The kernels' box. The grid covers it, or the part of it that holds a small crowd.
+        domain: The kernels' box, on the density's axes. The grid covers it, or the part that holds a small crowd.
         points: The cells' centres `(P, d)`, the last axis running fastest.
         mass: The share of the population in each cell, `(P,)`, summing to 1.
         edges: The cells' edges on each axis.
         mismatch: The distance from the moments of this density to those given, in orthonormal kernels.
+        state_axes: Which axes of an agent's state the grid lies on, if not on all.
+        walls: The regions in which no cell's centre has mass.
     """
 
     domain: Box
@@ -47,6 +72,8 @@ class Density:
     mass: Array
     edges: tuple[Array, ...]
     mismatch: float
+    state_axes: tuple[int, ...] | None = None
+    walls: tuple[Region, ...] = ()
 
     @property
     def values(self) -> Array:
@@ -55,13 +82,34 @@ class Density:
         return self.mass.reshape([len(edge) - 1 for edge in self.edges]) / volume
 
     def plot(self, ax: Any = None, *, agents: ArrayLike | None = None, axes: tuple[int, int] = (0, 1)) -> Any:
-        """Draw the density, or its marginal on two `axes`, with `agents` `(N, d)` to compare. Return the axes."""
-        shown = None if agents is None else as_points("agents", agents, self.domain.dimension)
-        return plot_density(ax, self.edges, self.values, shown, axes)
+        """Draw the density, or its marginal on two of the grid's `axes`, and return the axes drawn on.
+
+        `agents` are drawn to compare: whole states, or points `(N, d)` on the density's own axes.
+        """
+        ax = plot_density(ax, self.edges, self.values, None if agents is None else self._on_grid_axes(agents), axes)
+        on_line = self.domain.dimension == 1
+        if self.state_axes is not None:
+            for label, axis in zip((ax.set_xlabel, ax.set_ylabel), [0] if on_line else axes, strict=False):
+                label(f"x[{self.state_axes[axis]}]")
+        # The view stays on the grid, however far the walls reach.
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        for wall in self.walls:
+            if on_line:
+                ax.axvspan(*wall.bounds[:, 0], color="0.55")
+            elif max(axes) < wall.dimension:
+                ax.fill(*wall.outline(axes).T, color="0.55")
+        return ax
+
+    def _on_grid_axes(self, agents: ArrayLike) -> Array:
+        points = as_array("agents", unmasked_rows("agents", agents))
+        if self.state_axes is not None and points.ndim == 2 and points.shape[1] > max(self.state_axes):
+            points = points[:, list(self.state_axes)]
+        return as_points("agents", points, self.domain.dimension)
 
     def __repr__(self) -> str:
+        on_axes = "" if self.state_axes is None else f" on the axes {list(self.state_axes)}"
         return (
-            f"Density({' x '.join(map(str, self.values.shape))} cells, centroid "
+            f"Density({' x '.join(map(str, self.values.shape))} cells{on_axes}, centroid "
             f"{point_text(self.mass @ self.points)}, mismatch {self.mismatch:.2g})"
         )
 
@@ -72,29 +120,86 @@ def reconstruct(
     method: DensityMethod | None = None,
     *,
     cells: int | Sequence[int] | None = None,
+    axes: int | Sequence[int] | None = None,
+    swarm: Swarm | None = None,
 ) -> Density:
-    """Return a density on the kernels' domain that has `moments` `(M,)`, as nearly as is possible.
+    """Return a density ρ ≥ 0 with ∫φρ = `moments` `(M,)`, as nearly as is possible. `method` picks one of many.
 
     Args:
-        kernels: The kernels that the moments belong to.
+        kernels: The kernels φ that the moments belong to.
         moments: Those of agents or of a model. Impossible ones give way to the nearest possible ones.
         method: `MaxEntropy()`, which is the default, `TotalVariation()` or `Functional(function)`.
         cells: How many cells cover the domain on each axis. By default 400, 48², 14³ or 7⁴ cells cover the
             domain, or the crowd alone if it is too small for them.
+        axes: Up to four axes of an agent's state, in increasing order, whose density is wanted. By default the
+            positions.
+        swarm: The population's swarm. The cells whose centres lie in its walls then get no mass.
+
+    Example:
+        The flattest density with a given mean and variance is the normal one, whose peak is 1/√(2π):
+
+        >>> import momentctl as mc
+        >>> density = mc.reconstruct(mc.Monomials(mc.Box(-6, 6), 2), [1, 0, 1])
+        >>> print(density.values.max().round(3))
+        0.399
     """
-    target = as_kernels(kernels).to_orthonormal(moments)
+    moments = as_vector("moments", moments, as_kernels(kernels).size)
     method = as_instance("method", MaxEntropy() if method is None else method, DensityMethod, "TotalVariation()")
-    basis, grid = kernels.orthonormal, Cells(kernels.domain, _shape(kernels, cells))
-    known = orthonormal_rounding(kernels) < _LOST_TO_ROUNDING  # `to_orthonormal` warns of the others
-    errors = (basis(grid.points) - target)[:, known]
-    shift = _shift(errors)
-    if cells is None and known.all() and np.linalg.norm(shift) > EXACT:
-        for window in _windows(basis, target):
-            close = Cells(window, grid.shape)
-            close_errors = basis(close.points) - target
-            close_shift = _shift(close_errors)
-            if np.linalg.norm(close_shift) < np.linalg.norm(shift) / 2 and np.linalg.norm(shift) > 1e-12:
-                grid, errors, shift = close, close_errors, close_shift
+    box = kernels.domain
+    positions = position_count(kernels, swarm)
+    wanted = _as_axes(axes, positions, box.dimension)
+
+    # Products have a whole family on the wanted axes. Other kernels mix all axes, which are then summed out.
+    on_grid = tuple(range(box.dimension))
+    if wanted != on_grid and (isinstance(kernels, ProductKernels) or box.dimension > MAX_GRID_DIMENSION):
+        kernels = marginal_kernels(kernels, wanted)
+        moments = moments[kernels.rows]
+        on_grid = wanted
+    kept = [on_grid.index(axis) for axis in wanted]
+    walls = walls_within(kernels, swarm) if on_grid[:positions] == tuple(range(positions)) else None
+    grid = Cells(kernels.domain, _shape(kernels, cells, kept), walls)
+    if not grid.free.any():
+        raise InputError(f"cells must be enough for one to lie outside the walls, got {grid.shape}. Pass more.")
+    grid, mass, mismatch = _solve(kernels, moments, method, grid, walls, may_zoom=cells is None)
+
+    summed = tuple(axis for axis in range(len(on_grid)) if axis not in kept)
+    edges = tuple(grid.edges[axis] for axis in kept)
+    shows_walls = walls is not None and wanted[:positions] == tuple(range(positions))
+    return Density(
+        domain=box_on(box, wanted),
+        points=tensor_points([(edge[1:] + edge[:-1]) / 2 for edge in edges]),
+        mass=mass.reshape(grid.shape).sum(axis=summed).ravel(),
+        edges=edges,
+        mismatch=mismatch,
+        state_axes=None if len(wanted) == box.dimension else wanted,
+        walls=walls.regions if walls is not None and shows_walls else (),
+    )
+
+
+def _solve(
+    kernels: Kernels, moments: Array, method: DensityMethod, grid: Cells, walls: Walls | None, may_zoom: bool
+) -> tuple[Cells, Array, float]:
+    """Return `grid`, or a smaller one if that carries the moments better; the cells' masses; and the mismatch."""
+    basis = kernels.orthonormal
+    target = kernels.to_orthonormal(moments)
+    known = orthonormal_rounding(kernels) < _LOST_TO_ROUNDING  # `to_orthonormal` warns of the others.
+
+    def misfit(cells: Cells) -> tuple[Array, Array]:
+        """Return the free cells' moments less the target, and the least shift of the target that they can carry."""
+        errors = (basis(cells.points[cells.free]) - target)[:, known]
+        return errors, nearest_weights(errors, np.zeros(errors.shape[1])) @ errors
+
+    errors, shift = misfit(grid)
+    if may_zoom and known.all() and np.linalg.norm(shift) > EXACT:
+        for window in _windows(basis, target, walls):
+            zoomed = Cells(window, grid.shape, walls)
+            if np.linalg.norm(shift) <= _ROUNDING or not zoomed.free.any():
+                continue
+            zoomed_errors, zoomed_shift = misfit(zoomed)
+            if np.linalg.norm(zoomed_shift) < np.linalg.norm(shift) / 2:
+                grid = zoomed
+                errors = zoomed_errors
+                shift = zoomed_shift
     gap = float(np.linalg.norm(shift))
     mass = method.solve(grid, (errors - shift) @ _whitening(errors, gap), gap)
     mismatch = float(np.linalg.norm(mass @ errors))
@@ -103,40 +208,57 @@ def reconstruct(
             f"The moments are far from those of any density on this grid: the mismatch is {mismatch:.3g}. "
             "Check that they belong to these kernels, and that they are means and not sums."
         )
-    return Density(kernels.domain, grid.points, mass, tuple(grid.edges), mismatch)
+    return grid, grid.embedding @ mass, mismatch
 
 
-def _shape(kernels: Kernels, cells: int | Sequence[int] | None) -> tuple[int, ...]:
-    d = kernels.domain.dimension
-    if cells is None:
-        cells = max(_CELLS[d - 1], min(2 * kernels.resolution, 2 * _CELLS[d - 1]))
-    counts = list(cells) if isinstance(cells, Sequence | np.ndarray) else [cells] * d
-    shape = tuple(as_count("cells", count, least=2) for count in counts)
-    if len(shape) != d or prod(shape) > MAX_CELLS:
+def _as_axes(axes: int | Sequence[int] | None, positions: int, states: int) -> tuple[int, ...]:
+    if axes is None:
+        axes = range(positions)
+    given = axes if isinstance(axes, Sequence | np.ndarray) else [axes]
+    chosen = tuple(as_count("axes", axis, least=0) for axis in given)
+    if not 0 < len(chosen) <= MAX_GRID_DIMENSION or chosen[-1] >= states or (np.diff(chosen) <= 0).any():
         raise InputError(
-            f"cells must be one number or {d}, with at most {MAX_CELLS} cells in all, got {shape}. "
+            f"axes must be 1 to {MAX_GRID_DIMENSION} of the kernels' {states} axes, in increasing order, as a grid "
+            f"covers them, got {chosen}. Pass, for instance, axes={tuple(range(min(states, 2)))}."
+        )
+    return chosen
+
+
+def _shape(kernels: Kernels, cells: int | Sequence[int] | None, kept: Sequence[int]) -> tuple[int, ...]:
+    """Return the cells on each of the kernels' axes. The argument `cells` is for those that are `kept`."""
+
+    def default(axes: int) -> int:
+        return int(np.clip(2 * kernels.resolution, _CELLS[axes - 1], 2 * _CELLS[axes - 1]))
+
+    n = kernels.domain.dimension
+    d = len(kept)
+    summed_cells = default(n) ** (n - d)
+    if cells is None:
+        affordable = int((_CELLS_WITH_SUMMED_AXES / summed_cells) ** (1 / d))
+        cells = max(default(n), min(default(d), affordable))
+    given = list(cells) if isinstance(cells, Sequence | np.ndarray) else [cells] * d
+    counts = tuple(as_count("cells", count, least=2) for count in given)
+    total = prod(counts) * summed_cells
+    if len(counts) != d or total > MAX_CELLS:
+        raise InputError(
+            f"cells must be one number or {d}, with at most {MAX_CELLS // summed_cells} cells in all, got {counts}. "
             "Pass the count on each axis."
         )
-    check_memory(
-        f"{prod(shape)} cells for {kernels.size} kernels", 12 * prod(shape) * kernels.size, "Pass fewer cells."
-    )
-    return shape
+    check_memory(f"{total} cells for {kernels.size} kernels", _TABLE_COPIES * total * kernels.size, "Pass fewer cells.")
+    return tuple(counts[kept.index(axis)] if axis in kept else default(n) for axis in range(n))
 
 
-def _shift(errors: Array) -> Array:
-    """Return the least change `(M,)` of the moments that lets a mass on the cells have them."""
-    return nearest_weights(errors, np.zeros(errors.shape[1])) @ errors
-
-
-def _windows(basis: Kernels, target: Array) -> Iterator[Box]:
+def _windows(basis: Kernels, target: Array, walls: Walls | None) -> Iterator[Box]:
     """Yield ever smaller parts of the domain around the distribution that is nearest to `target`."""
     box = basis.domain
-    points, weights, _ = nearest_atoms(basis, target, enough=1e-10)
+    points, weights, _ = nearest_atoms(basis, target, _WINDOW_GAP, walls=walls)
     mean = weights @ points
-    bulk = np.maximum(5 * np.sqrt(weights @ (points - mean) ** 2), 1e-4 * box.half_widths)
-    strays = 1.2 * np.abs(points - mean)[weights >= 1e-4].max(axis=0)
+    bulk = np.maximum(_WINDOW_DEVIATIONS * np.sqrt(weights @ (points - mean) ** 2), _LEAST_WINDOW * box.half_widths)
+    strays = _STRAY_MARGIN * np.abs(points - mean)[weights >= _STRAY_WEIGHT].max(axis=0)
     for reach in (np.maximum(bulk, strays), bulk):
-        lower, upper = np.maximum(mean - reach, box.lower), np.minimum(mean + reach, box.upper)
+        lower = np.maximum(mean - reach, box.lower)
+        upper = np.minimum(mean + reach, box.upper)
+        # A crowd that reaches the seam of a periodic axis may go on beyond it.
         whole = box.periodic & ((lower == box.lower) | (upper == box.upper))
         yield Box(np.where(whole, box.lower, lower), np.where(whole, box.upper, upper), periodic=whole.tolist())
 
@@ -148,5 +270,5 @@ def _whitening(errors: Array, gap: float) -> Array:
     crowd's shape, but never so much that their own error would count.
     """
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(errors.T, bias=True)))
-    floor = np.clip(1e3 * gap, 1e-6, 1)
-    return axes / np.sqrt(np.maximum(variances, floor**2)) @ axes.T
+    least_deviation = np.clip(gap / _MOST_WHITENED_ERROR, 1 / _MOST_MAGNIFICATION, 1)
+    return axes / np.sqrt(np.maximum(variances, least_deviation**2)) @ axes.T

@@ -12,14 +12,30 @@ from momentctl.core.errors import InputError, SolverError
 from momentctl.core.immutable import Immutable
 from momentctl.reconstruction.cells import Cells
 
+# With less slack than this, the cells' own error would be fitted.
+_LEAST_SLACK = 1e-4
+_STAGES_PER_DECADE = 2
+# Newton's method ends at this decrement, plus the rounding of the dual for each unit of ‖λ‖₁. A step is halved
+# until it achieves a share of the decrement (Armijo's rule).
+_NEWTON_STEPS = 500
+_DECREMENT = 1e-10
+_ROUNDING = 1e-13
+_ARMIJO_SHARE = 0.1
+_SHORTEST_STEP = 1e-12
+# What a cone solver calls solved is accepted if the total mass and the moments' equations hold this well.
+_MASS_ERROR = 1e-4
+_EQUATION_ERROR = 1e-3
+
+_EXAMPLE = "Pass, for instance, lambda mass, points: len(points) * cvxpy.sum_squares(mass)."
+
 
 class DensityMethod(Immutable):
     """A convex functional of the density, traded against the mismatch in the moments."""
 
     def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
-        """Return the mass `(P,)` of each of `cells`.
+        """Return the mass `(F,)` of each of the free `cells`.
 
-        `mass @ errors`, with `errors` `(P, M)`, is the mismatch in orthonormal moments. Some mass makes it
+        `mass @ errors`, with `errors` `(F, M)`, is the mismatch in orthonormal moments. Some mass makes it
         zero, as the moments were moved by `gap` to make them possible.
         """
         raise NotImplementedError
@@ -36,10 +52,11 @@ class MaxEntropy(DensityMethod):
         self.slack = None if slack is None else as_positive("slack", slack)
 
     def solve(self, cells: Cells, errors: Array, gap: float) -> Array:
-        slack = self.slack or max(1e-4, gap)
+        slack = self.slack or max(_LEAST_SLACK, gap)
         multipliers = np.zeros(errors.shape[1])
         # Newton's method is quick only near the solution, so the slack comes down in stages.
-        for stage in np.geomspace(max(slack, 1), slack, 2 + int(2 * abs(np.log10(slack)))):
+        stages = 2 + int(_STAGES_PER_DECADE * abs(np.log10(slack)))
+        for stage in np.geomspace(max(slack, 1), slack, stages):
             multipliers = _entropy_multipliers(errors, stage, multipliers)
         return softmax(errors @ multipliers)
 
@@ -63,7 +80,7 @@ class TotalVariation(DensityMethod):
             slopes = cp.vstack([cells.derivative(axis) @ mass for axis in range(len(cells.shape))])
             return cp.sum(cp.norm(slopes, 2, axis=0))
 
-        return _minimize(variation, errors, self.penalty)
+        return _minimize(variation, cells, errors, self.penalty)
 
     def __repr__(self) -> str:
         return f"TotalVariation({self.penalty:g})"
@@ -73,7 +90,7 @@ class Functional(DensityMethod):
     """The least `function(mass, points)` + `penalty`·ε, with no orthonormal moment off by more than ε.
 
     `function` gets the cells' masses as a cvxpy expression `(P,)` and their centres `(P, d)`, and returns a
-    convex scalar expression. It pickles if `function` does.
+    convex scalar expression. It pickles if `function` does. A cell in a wall has the mass zero.
     """
 
     def __init__(self, function: Callable[[Any, Array], Any], penalty: float = 1e4) -> None:
@@ -94,13 +111,10 @@ class Functional(DensityMethod):
                 raise InputError(f"function must return a convex scalar of cvxpy, got {value!r:.80}. {_EXAMPLE}")
             return value
 
-        return _minimize(checked, errors, self.penalty)
+        return _minimize(checked, cells, errors, self.penalty)
 
     def __repr__(self) -> str:
         return f"Functional({getattr(self.function, '__name__', 'function')}, {self.penalty:g})"
-
-
-_EXAMPLE = "Pass, for instance, lambda mass, points: len(points) * cvxpy.sum_squares(mass)."
 
 
 def _entropy_multipliers(errors: Array, slack: float, start: Array) -> Array:
@@ -110,30 +124,36 @@ def _entropy_multipliers(errors: Array, slack: float, start: Array) -> Array:
         return float(logsumexp(errors @ multipliers) + slack**2 * multipliers @ multipliers / 2)
 
     multipliers = start
-    for _ in range(500):
+    for _ in range(_NEWTON_STEPS):
         mass = softmax(errors @ multipliers)
         mean = mass @ errors
         gradient = mean + slack**2 * multipliers
-        spread = (errors - mean) * np.sqrt(mass)[:, None]
-        curvatures, axes = np.linalg.eigh(spread.T @ spread)
+        # The Hessian is the covariance of the errors under the mass, plus slack².
+        deviations = (errors - mean) * np.sqrt(mass)[:, None]
+        curvatures, axes = np.linalg.eigh(deviations.T @ deviations)
         step = -axes @ (gradient @ axes / (np.maximum(curvatures, 0) + slack**2))
-        decrease, value, length = -gradient @ step, dual(multipliers), 1.0
-        if decrease < 1e-10 + 1e-13 * np.abs(multipliers).sum():
+        decrement = -gradient @ step
+        if decrement < _DECREMENT + _ROUNDING * np.abs(multipliers).sum():
             return multipliers
-        while dual(multipliers + length * step) > value - 0.1 * length * decrease and length > 1e-12:
+        value = dual(multipliers)
+        length = 1.0
+        while (
+            length > _SHORTEST_STEP and dual(multipliers + length * step) > value - _ARMIJO_SHARE * length * decrement
+        ):
             length /= 2
         multipliers = multipliers + length * step
     raise SolverError(f"Maximum entropy did not converge at slack {slack:.2g}. Pass MaxEntropy with a larger slack.")
 
 
-def _minimize(functional: Callable[[Any], Any], errors: Array, penalty: float) -> Array:
+def _minimize(functional: Callable[[Any], Any], cells: Cells, errors: Array, penalty: float) -> Array:
     """Return the mass with the least `functional` plus `penalty` times the largest mismatch."""
     import cvxpy as cp
 
     # The solver sees the density, which is near 1, and the dense rows only once.
-    density, mismatch = cp.Variable(len(errors), nonneg=True), cp.Variable(errors.shape[1])
+    density = cp.Variable(len(errors), nonneg=True)
+    mismatch = cp.Variable(errors.shape[1])
     mass = density / len(errors)
-    cost = functional(mass) + penalty * cp.norm(mismatch, "inf")
+    cost = functional(cells.embedding @ mass) + penalty * cp.norm(mismatch, "inf")
     problem = cp.Problem(cp.Minimize(cost), [cp.sum(mass) == 1, errors.T @ mass == mismatch])
     status = "failed"
     for solver in (cp.CLARABEL, cp.SCS):
@@ -146,6 +166,6 @@ def _minimize(functional: Callable[[Any], Any], errors: Array, penalty: float) -
         status = problem.status
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             found = np.maximum(mass.value, 0)
-            if abs(found.sum() - 1) < 1e-4 and np.abs(found @ errors - mismatch.value).max() < 1e-3:
+            if abs(found.sum() - 1) < _MASS_ERROR and np.abs(found @ errors - mismatch.value).max() < _EQUATION_ERROR:
                 return found / found.sum()
     raise SolverError(f"The reconstruction failed (solver status: {status}). Lower the penalty, or use MaxEntropy().")

@@ -15,8 +15,7 @@ from momentctl.fit.convex.correction import Correction, principal_axes, user_row
 from momentctl.fit.convex.limited import gap_progress, log_norm_rounding, solver_limits, strictly_inside, verified
 from momentctl.kernels.base import Kernels
 from momentctl.models.projection.algebra import mass_weights
-from momentctl.models.projection.residuals import extremal_grid
-from momentctl.models.projection.terms import Term
+from momentctl.models.projection.terms import Term, extremal_grid
 
 # The most points, or pairs of points, of a grid. Each is two inequalities for each kernel.
 _MOST_POINTS = 40_000

@@ -7,11 +7,8 @@ from momentctl.core.checks import Array
 from momentctl.core.grids import blocks
 from momentctl.core.progress import progress
 from momentctl.core.tracing import check_finite
-from momentctl.models.projection.algebra import complement, log_norm, mass_weights
 from momentctl.models.projection.protocol import Projected
 from momentctl.models.projection.terms import LAWS, Term, at_rest, driven_gradient, extremal_grid, terms
-
-__all__ = ["complement", "extremal_grid", "formations", "largest_residuals", "log_norm", "mass_weights"]
 
 # The fewest points on an axis at which a residual is sampled, by the number of axes of all its variables.
 _SAMPLES = {1: 8001, 2: 401, 3: 61, 4: 33, 5: 17, 6: 11, 7: 9, 8: 7}

@@ -7,8 +7,14 @@ from scipy.linalg import solve_continuous_lyapunov
 from momentctl.core.checks import Array, as_array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
+from momentctl.models.projection.algebra import complement, log_norm, mass_weights
 from momentctl.models.projection.model import ProjectedModel
-from momentctl.models.projection.residuals import complement, log_norm, mass_weights
+
+# An entry or an eigenvalue below this share of the largest is rounding.
+_ROUNDING = 1e-14
+# A pole that is nearer to the imaginary axis than this share of the fastest cannot be told from one on it.
+_STABILITY_MARGIN = 1e-9
+_TINY = 1e-300
 
 
 class ErrorNorm(Immutable):
@@ -22,16 +28,20 @@ class ErrorNorm(Immutable):
     """
 
     def __init__(self, model: ProjectedModel, order: float, weight: Array, same_mass: bool) -> None:
-        self.order, self.weight, self.rows = order, weight, weight @ model.kernels.coordinates
-        unweight, mass = np.linalg.inv(weight), mass_weights(model.kernels) if same_mass else None
+        self.order = order
+        self.weight = weight
+        self.rows = weight @ model.kernels.coordinates
+        inverse_weight = np.linalg.inv(weight)
+        mass = mass_weights(model.kernels) if same_mass else None
         if mass is not None:
-            mass = mass @ unweight
+            mass = mass @ inverse_weight
             # The 1- and ∞-norms keep their form on a subspace only if that is spanned by axes.
-            if order != 2 and np.count_nonzero(np.abs(mass) > 1e-14 * np.abs(mass).max()) > 1:
+            if order != 2 and np.count_nonzero(np.abs(mass) > _ROUNDING * np.abs(mass).max()) > 1:
                 mass = None
         self.without_mass = mass is not None
         basis = complement(mass, model.size)
-        self._left, self._right = basis.T @ self.rows, model.kernels.inverse_coordinates @ unweight @ basis
+        self._left = basis.T @ self.rows
+        self._right = model.kernels.inverse_coordinates @ inverse_weight @ basis
 
     def __call__(self, vectors: Array) -> Array:
         """Return the norm along the first axis of `vectors` that are weighted already."""
@@ -61,7 +71,8 @@ def as_norm(model: ProjectedModel, norm: float | str, weight: ArrayLike | None, 
             "Pass one factor for each moment, or a matrix."
         )
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    if np.linalg.matrix_rank(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)) < model.size:
+    # The columns are scaled first, as weights for raw powers differ by many orders of magnitude.
+    if np.linalg.matrix_rank(matrix / np.maximum(np.abs(matrix).max(axis=0), _TINY)) < model.size:
         raise InputError("weight must be invertible, got one that ignores some errors. Give every moment a weight.")
     return ErrorNorm(model, float(norm), matrix, same_mass)
 
@@ -71,13 +82,14 @@ def _lyapunov_weight(model: ProjectedModel, same_mass: bool) -> Array:
     basis = complement(mass_weights(model.kernels) if same_mass else None, model.size)
     matrix = basis.T @ model.A @ basis
     poles = np.linalg.eigvals(matrix)
-    if not poles.size or poles.real.max() >= -1e-9 * np.abs(poles).max():
+    if not poles.size or poles.real.max() >= -_STABILITY_MARGIN * np.abs(poles).max():
         raise InputError(
             'norm="lyapunov" needs a stable A, the mass aside, got one with an eigenvalue of real part '
             f"{max(poles.real, default=0):.3g}. Use norm=2."
         )
     values, vectors = np.linalg.eigh(solve_continuous_lyapunov(matrix.T, -np.eye(len(matrix))))
-    if values[0] < 1e-14 * values[-1]:
+    if values[0] < _ROUNDING * values[-1]:
         raise InputError('norm="lyapunov" is lost to rounding in these kernels. Use Legendre kernels, or norm=2.')
+    # W is the root of the solution, scaled to a least eigenvalue of 1, and the identity along the mass.
     axes = basis @ vectors
     return np.eye(model.size) + axes * (np.sqrt(values / values[0]) - 1) @ axes.T

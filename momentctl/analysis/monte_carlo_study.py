@@ -9,20 +9,25 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from momentctl.analysis.comparison import LEAST_DRAWN, as_outputs
 from momentctl.analysis.scenario import Scenario, as_scenarios
-from momentctl.analysis.validation import as_outputs, validate
+from momentctl.analysis.validation import validate
 from momentctl.core.checks import Array, as_count, as_instance, as_positive, check_memory
 from momentctl.core.errors import InputError
 from momentctl.core.tasks import as_executor, run_tasks
 from momentctl.kernels.outputs import Output
-from momentctl.models import MomentModel
-from momentctl.models.model import as_model
+from momentctl.models.model import MomentModel, as_model
 from momentctl.plotting.panels import one_panel
 
 Draw = Callable[[np.random.Generator], Scenario]
 
 MAX_RUNS = 100_000
+
+# With no failure in this many runs, the chance of one is below 14%.
 _RUNS = 20
+_CONFIDENCE = 0.95
+# So many seeds that no two runs share one.
+_SEEDS = 2**62
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,17 +61,19 @@ class MonteCarlo:
     def failure_bound(self) -> float:
         """The chance of a poor prediction is below this with 95% confidence, if the runs are independent draws."""
         good = int(self.passed.sum())
-        return float(betaincinv(len(self.passed) - good + 1, good, 0.95)) if good else 1.0
+        # The one-sided interval of Clopper and Pearson.
+        return float(betaincinv(len(self.passed) - good + 1, good, _CONFIDENCE)) if good else 1.0
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the distribution of each error over the runs, and return the axes drawn on."""
         ax = one_panel(ax)
         for name, errors in self._series():
-            finite = np.maximum(np.sort(errors[np.isfinite(errors)]), 1e-16)
+            finite = np.maximum(np.sort(errors[np.isfinite(errors)]), LEAST_DRAWN)
             steps = np.append(finite[:1], finite)
             ax.step(steps, np.arange(len(steps)) / len(errors), where="post", label=name)
         title = f"{self.passed.sum()} of {len(self.passed)} runs predicted well"
         ax.set(xlabel="largest error", ylabel="share of runs below it", xscale="log", ylim=(0, 1.02), title=title)
+        # Whole decades, so that the axis has labels however alike the runs are.
         low, high = np.log10(ax.get_xlim())
         ax.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
         ax.legend(fontsize="small")
@@ -84,7 +91,9 @@ class MonteCarlo:
         return "\n  ".join(lines)
 
 
-class _Run(NamedTuple):
+class _Findings(NamedTuple):
+    """What is kept of one validation. The runs themselves would be costly to send back from a worker."""
+
     error: float
     output_errors: list[float]
     passed: bool
@@ -111,14 +120,26 @@ def monte_carlo(
         seed: Fixes the draws and the noise. More runs of a function or of one scenario extend the same series.
         outputs, tolerance: As in `validate`.
         executor: Where to run; by default here. The result is the same.
+
+    Example:
+        >>> import numpy as np
+        >>> import momentctl as mc
+        >>> rate = mc.Parameter("rate", 1.0)
+        >>> line = mc.Box(-1, 1)
+        >>> model = mc.reduce(mc.Swarm(line, drift=lambda x: -rate * x), mc.Legendre(line, 2))
+        >>> def draw(rng):
+        ...     return mc.Scenario([0, 1], agents=rng.uniform(-1, 1, (20, 1)), parameters={"rate": rng.uniform(0, 2)})
+        >>> mc.monte_carlo(model, draw, runs=3).passed
+        array([ True,  True,  True])
     """
     as_model(model)
-    chosen, tolerance = tuple(as_outputs(model, outputs)), as_positive("tolerance", tolerance)
+    chosen = tuple(as_outputs(model, outputs))
+    tolerance = as_positive("tolerance", tolerance)
     pool = as_executor(executor)
     if runs is not None and as_count("runs", runs) > MAX_RUNS:
         raise InputError(f"runs must be at most {MAX_RUNS}, got {runs}. Pass fewer.")
     drawn = _draw(model, scenarios, runs, np.random.default_rng(as_count("seed", seed, least=0)))
-    results = run_tasks(_run, [(model, each, chosen, tolerance) for each in drawn], pool, "Validating")
+    results = run_tasks(_validate, [(model, each, chosen, tolerance) for each in drawn], pool, "Validating")
     errors, by_output, passed, verdicts, broken = zip(*results, strict=True)
     return MonteCarlo(
         drawn, chosen, tolerance, np.array(errors), np.array(by_output).T, np.array(passed), verdicts, broken
@@ -130,7 +151,8 @@ def _draw(
 ) -> tuple[Scenario, ...]:
     """Return every run's scenario. All chance is spent here, so that the order of the tasks cannot matter."""
     if callable(scenarios):
-        drawn, count = [], runs or _RUNS
+        count = runs or _RUNS
+        drawn = []
         for stream in rng.spawn(count):
             drawn.append(as_instance("each draw", scenarios(stream), Scenario, "a function that returns a Scenario"))
             check_memory(f"The starts of {count} runs", count * drawn[0].agents.size, "Ask for fewer runs.")
@@ -145,10 +167,11 @@ def _draw(
                 "Pass several scenarios, or a function that draws one."
             )
         given = tuple(each for each in given for _ in range(runs))
-    return tuple(Scenario(**each.arguments, seed=int(rng.integers(2**62))) for each in given)
+    return tuple(each.reseeded(int(rng.integers(_SEEDS))) for each in given)
 
 
-def _run(model: MomentModel, scenario: Scenario, outputs: Sequence[Output], tolerance: float) -> _Run:
+def _validate(model: MomentModel, scenario: Scenario, outputs: Sequence[Output], tolerance: float) -> _Findings:
+    model = scenario.adjusted(model)
     found = validate(model, **scenario.arguments, outputs=outputs, seed=scenario.seed, tolerance=tolerance)
     by_output = [float(output.error.max()) for output in found.outputs]
-    return _Run(float(found.error.max()), by_output, found.passed, found.verdict, found.broken)
+    return _Findings(float(found.error.max()), by_output, found.passed, found.verdict, found.broken)

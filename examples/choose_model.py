@@ -12,7 +12,8 @@ import momentctl as mc
 
 quick = "--quick" in sys.argv
 swarm = mc.cases.crowd()
-time, count = (np.linspace(0, 0.3, 4), 60) if quick else (np.linspace(0, 5, 51), 500)
+time = np.linspace(0, 0.1, 3) if quick else np.linspace(0, 5, 51)
+count = 30 if quick else 500
 
 
 def draw(rng):
@@ -22,14 +23,14 @@ def draw(rng):
 
 
 rng = np.random.default_rng(0)
-outputs, tolerances = [mc.Centroid(), mc.Covariance()], [0.01, 0.005]
-choice = mc.select_model(
-    swarm, [draw(rng) for _ in range(3)], outputs, tolerances, closures="quadrature" if quick else None
-)
+scenarios = [draw(rng) for _ in range(3)]  # The last is held out, as a check.
+outputs = [mc.Centroid(), mc.Covariance()]
+choice = mc.select_model(swarm, scenarios, outputs, tolerance=[0.01, 0.005], closures="quadrature" if quick else None)
 print(choice)
 
 
 def squeeze(t):
+    """A path that no scenario had: the leaders close in from above and below."""
     return mc.cases.crowd_corners() * [1, 1 - 0.1 * t]
 
 

@@ -21,7 +21,9 @@ def studies(quick):
         agents = np.random.default_rng(0).uniform(low, high, shape)
         return {"time": np.linspace(0, duration, 101), "agents": agents, "leaders": leaders}
 
-    crowd, line, phases = cases.crowd(), cases.line(), cases.kuramoto(coupling=2, noise=1)
+    crowd = cases.crowd()
+    line = cases.line()
+    phases = cases.kuramoto(coupling=2, noise=1)
     if quick:
         yield "Line", line, mc.Monomials(line.domain, 4), [5], scenario(1, -1.5, 1.5, (100, 1))
         return
@@ -43,8 +45,10 @@ def contenders(swarm, kernels, node_counts, scenario, draws):
 
     def weighted():
         # The weight comes from a cheap pilot run, never from the run that judges the model.
-        quiet = swarm.noise is None
-        pilot = model(mc.Quadrature())[0] if quiet else swarm.simulate(**subsample(scenario, 100, 0), seed=1)
+        if swarm.noise is None:
+            (pilot,) = model(mc.Quadrature())
+        else:
+            pilot = swarm.simulate(**subsample(scenario, 100, 0), seed=1)
         return model(mc.Projection(weight=pilot))
 
     yield "projection", kernels.size, lambda: model(mc.Projection())
@@ -62,7 +66,8 @@ def main(quick):
     for case, swarm, kernels, node_counts, scenario in studies(quick):
         start = perf_counter()
         truth = swarm.simulate(**scenario).measure(kernels)
-        agents, seconds = scenario["agents"], perf_counter() - start
+        seconds = perf_counter() - start
+        agents = scenario["agents"]
         print(f"| {case} | all {len(agents):,} agents | {agents.size:,} | | | {seconds:.2f} s |")
         for name, states, simulate in contenders(swarm, kernels, node_counts, scenario, 1 if quick else 9):
             start = perf_counter()
@@ -70,7 +75,8 @@ def main(quick):
             seconds = (perf_counter() - start) / len(runs)
             errors = np.linalg.norm([run.measure(kernels) - truth for run in runs], axis=1)
             errors /= np.linalg.norm(truth, axis=0)
-            largest, mean = np.median(errors.max(axis=1)), np.median(errors.mean(axis=1))
+            largest = np.median(errors.max(axis=1))
+            mean = np.median(errors.mean(axis=1))
             print(f"| {case} | {name} | {states} | {largest:.2g} | {mean:.2g} | {seconds:.2f} s |")
 
 

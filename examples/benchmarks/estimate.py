@@ -12,18 +12,22 @@ import numpy as np
 import momentctl as mc
 from momentctl import cases
 
+QUICK = "--quick" in sys.argv
+
 
 def blobs(rng, box, count):
     """One to three groups of random size and place, in the middle three quarters of `box`."""
     groups = rng.integers(1, 4)
     which = rng.integers(groups, size=count)
-    centers, widths = rng.uniform(-0.4, 0.4, (groups, box.dimension)), rng.uniform(0.1, 0.35, (groups, box.dimension))
+    centers = rng.uniform(-0.4, 0.4, (groups, box.dimension))
+    widths = rng.uniform(0.1, 0.35, (groups, box.dimension))
     return box.center + box.half_widths * (centers[which] + widths[which] * rng.uniform(-1, 1, (count, box.dimension)))
 
 
 def wander(rng, box, start):
     """A path on which each leader sways about its `start`, by a random share of the box."""
-    sway, speed = rng.uniform(-0.2, 0.2, np.shape(start)) * box.half_widths, rng.uniform(0.4, 1.4, np.shape(start))
+    sway = rng.uniform(-0.2, 0.2, np.shape(start)) * box.half_widths
+    speed = rng.uniform(0.4, 1.4, np.shape(start))
     return lambda t: start + sway * np.sin(speed * t)
 
 
@@ -48,7 +52,7 @@ def mill():
 
 # Each law: its swarm, the duration, the number of agents, and where the leaders start.
 LAWS = {
-    "line": (cases.line(), 5, 1500, None),
+    "line": (cases.line(), 1 if QUICK else 5, 150 if QUICK else 1500, None),
     "Kuramoto with a pacemaker": (cases.kuramoto(1.5, pacemaker=0.7), 3, 1000, [[1.0]]),
     "double well, noise": (mc.Swarm(mc.Box(-2.5, 2.5), drift=lambda x: x - x**3, noise=0.4), 3, 20000, None),
     "crowd": (cases.crowd(), 4, 1000, cases.crowd_corners()),
@@ -64,7 +68,8 @@ LAWS = {
 def comparisons(name, seed):
     """Yield the closure, the output, the true largest error and the estimate, for one random scenario."""
     swarm, duration, count, start = LAWS[name]
-    box, rng = swarm.domain, np.random.default_rng([seed, list(LAWS).index(name)])
+    box = swarm.domain
+    rng = np.random.default_rng([seed, list(LAWS).index(name)])
     leaders = None if start is None else wander(rng, box, np.array(start))
     scenario = mc.Scenario(np.linspace(0, duration, 41), agents=blobs(rng, box, count), leaders=leaders, seed=seed)
     truth = swarm.simulate(**scenario.arguments, seed=seed)
@@ -105,14 +110,15 @@ def accuracy(names, seeds, verbose):
 
 def summarize(name, rows):
     ratio, trusted = np.array(rows).T
-    within, span = np.abs(np.log(ratio)) <= np.log(3), f"{ratio.min():.2g} to {ratio.max():.2g}"
+    within = np.abs(np.log(ratio)) <= np.log(3)
+    span = f"{ratio.min():.2g} to {ratio.max():.2g}"
     print(f"| {name} | {len(rows)} | {within.sum()} | {span} | {trusted.sum():.0f} | {trusted[~within].sum():.0f} |")
 
 
 def cost(counts, duration):
     print("\n| Crowd | Agents | Simulating them | Estimate |\n| --- | --- | --- | --- |")
     for label, swarm in {"no noise": cases.crowd(), "noise": cases.crowd().replace(noise=0.1)}.items():
-        model = mc.reduce(swarm, mc.Legendre(swarm.domain, 4))
+        model = mc.reduce(swarm, mc.Legendre(swarm.domain, 2 if QUICK else 4))
         for count in counts:
             agents = np.random.default_rng(0).uniform(-1.5, 1.5, (count, 2))
             scenario = mc.Scenario(np.linspace(0, duration, 21), agents=agents, leaders=cases.crowd_path)
@@ -124,7 +130,6 @@ def cost(counts, duration):
 
 
 if __name__ == "__main__":
-    quick = "--quick" in sys.argv
-    accuracy(list(LAWS)[:1] if quick else LAWS, 1 if quick else 6, "--rows" in sys.argv)
+    accuracy(list(LAWS)[:1] if QUICK else LAWS, 1 if QUICK else 6, "--rows" in sys.argv)
     if "--no-timing" not in sys.argv:
-        cost([150] if quick else [1000, 10_000, 100_000], 0.1 if quick else 2)
+        cost([20] if QUICK else [1000, 10_000, 100_000], 0.1 if QUICK else 2)

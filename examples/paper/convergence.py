@@ -12,7 +12,7 @@ import numpy as np
 import momentctl as mc
 
 QUICK = "--quick" in sys.argv
-DEGREES = np.arange(4, 9 if QUICK else 33, 4)
+DEGREES = np.arange(4, 5 if QUICK else 33, 4)
 
 
 def residuals(drift, degree, half=1.0, normalize=False):
@@ -28,9 +28,9 @@ figure, (powers, smoothness, lengths) = plt.subplots(1, 3, figsize=(12, 3.8), la
 POWER = 21
 below = DEGREES[DEGREES < POWER]
 best = np.array([residuals(lambda x: x**POWER, n)[1] for n in below])
-tails = np.array(
-    [sum(comb(POWER, j) for j in range((POWER + n) // 2 + 1, POWER + 1)) / 2 ** (POWER - 1) for n in below]
-)
+# The paper's proof brackets it by a tail of the binomial distribution.
+binomial = np.array([comb(POWER, j) for j in range(POWER + 1)]) / 2 ** (POWER - 1)
+tails = np.array([binomial[(POWER + n) // 2 + 1 :].sum() for n in below])
 powers.fill_between(below, tails / (4 * np.e), tails, color="0.85", label="P/(4e) to P")
 powers.semilogy(below, best, "o-", label="fitted")
 powers.set(title=f"Best approximation of x^{POWER}", ylabel="largest residual")

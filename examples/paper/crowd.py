@@ -11,9 +11,12 @@ import numpy as np
 import momentctl as mc
 
 QUICK = "--quick" in sys.argv
-AGENTS, DEGREE, CELLS = (30, 2, 8) if QUICK else (1000, 7, 40)
+AGENTS = 30 if QUICK else 1000
+DEGREE = 2 if QUICK else 7
+CELLS = 8 if QUICK else 40
 
-swarm, path = mc.cases.crowd(), mc.cases.crowd_path
+swarm = mc.cases.crowd()
+path = mc.cases.crowd_path
 kernels = mc.Monomials(swarm.domain, DEGREE)
 time = np.linspace(0, 1.5, 4) if QUICK else np.linspace(0, 10, 101)
 truth = swarm.simulate(time, agents=np.random.default_rng(0).uniform(-1.5, 1.5, (AGENTS, 2)), leaders=path)
@@ -28,6 +31,7 @@ print("last variances:", covariance.true[..., -1].diagonal(), "predicted:", cova
 
 
 def sample(t):
+    """Return the index of the sample time nearest to `t`."""
     return int(np.abs(time - t).argmin())
 
 

@@ -11,7 +11,10 @@ import numpy as np
 import momentctl as mc
 
 QUICK = "--quick" in sys.argv
-AGENTS, DEGREE, BELLS = (200, 4, 2) if QUICK else (10_000, 14, 7)
+AGENTS = 40 if QUICK else 10_000
+DEGREE = 2 if QUICK else 14
+BELLS = 1 if QUICK else 7
+CELLS = 20 if QUICK else 200
 
 swarm = mc.cases.line()
 families = {
@@ -23,7 +26,8 @@ fits = {"L2": mc.Projection(), "L∞": mc.Projection(norm=np.inf)}
 limited = {f"L2, κ = {k}": mc.Projection(log_norm=mc.LogNormLimits(interaction=k)) for k in (100, 20)}
 
 time = np.array([0, 1.5, 3, 10]) if QUICK else np.append(np.linspace(0, 3, 31), np.linspace(3.5, 100, 194))
-early, (at_three,) = time <= 3, np.flatnonzero(time == 3)
+early = time <= 3
+at_three = np.flatnonzero(early)[-1]
 agents = np.random.default_rng(0).uniform(-1.5, 1.5, (AGENTS, 1))
 truth = swarm.simulate(time, agents=agents)
 runs = {
@@ -42,11 +46,12 @@ def save(figure, name):
 def draw_moments(ax, key, shown):
     """Draw the model's moments over the agents', with the axis fitted to the agents'."""
     moments = runs[key].moments
-    true, predicted = moments.true[:, shown].T, moments.predicted[:, shown].T
+    true = moments.true[:, shown].T
+    predicted = moments.predicted[:, shown].T
     ax.plot(time[shown], np.where(np.isfinite(predicted), predicted, np.nan), lw=1.3)
     ax.plot(time[shown], true, "k--", lw=0.7)
-    room = 0.15 * np.ptp(true)
-    ax.set(title=", ".join(key), xlabel="time", ylabel="moments", ylim=(true.min() - room, true.max() + room))
+    margin = 0.15 * np.ptp(true)
+    ax.set(title=", ".join(key), xlabel="time", ylabel="moments", ylim=(true.min() - margin, true.max() + margin))
 
 
 def print_errors():
@@ -58,9 +63,9 @@ def print_errors():
     for family, kernels in families.items():
         run = runs[family, "L2"]
         # The paper's β sums the log-norms of the B̃ₗ; error_bound takes the log-norm of their sum.
-        tilde = run.prediction.model.B.transpose(1, 0, 2) + run.prediction.model.B.transpose(2, 0, 1)
-        ends = np.linalg.eigvalsh(tilde + tilde.transpose(0, 2, 1))[:, [0, -1]] / 2
-        summed = (kernels(np.linspace(-2, 2, 401)[:, None])[:, :, None] * ends).max(axis=2).sum(axis=1).max()
+        slopes = run.prediction.model.B.transpose(1, 0, 2) + run.prediction.model.B.transpose(2, 0, 1)
+        extremes = np.linalg.eigvalsh(slopes + slopes.transpose(0, 2, 1))[:, [0, -1]] / 2
+        summed = (kernels(np.linspace(-2, 2, 401)[:, None])[:, :, None] * extremes).max(axis=2).sum(axis=1).max()
         print(f"{family}: β = {run.bound.beta:.2g} (summed: {summed:.2g}), useless from t = {run.bound.useless_from}")
     last = truth.agents[:, 0, -1]
     print(f"clusters at {np.median(last[last < 0]):.4f} and {np.median(last[last > 0]):.4f}")
@@ -69,7 +74,7 @@ def print_errors():
 
 def plot_trajectories():
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
-    some = truth.agents[:: AGENTS // 200, 0]
+    some = truth.agents[:: max(1, AGENTS // 200), 0]
     for ax, shown in zip(axes, (time <= 10, time >= 0), strict=True):
         ax.plot(time[shown], some[:, shown].T, "C0", lw=0.4)
         ax.set(xlabel="time", ylabel="position")
@@ -91,9 +96,9 @@ def plot_trajectories():
 def plot_reconstructions():
     def density(family, fit, k, source="predicted"):
         moments = getattr(runs[family, fit].moments, source)[:, k]
-        return mc.reconstruct(families[family], moments, mc.TotalVariation(), cells=50 if QUICK else 200)
+        return mc.reconstruct(families[family], moments, mc.TotalVariation(), cells=CELLS)
 
-    vlasov = mc.solve_vlasov(swarm, time, agents=agents, cells=200)
+    vlasov = mc.solve_vlasov(swarm, time, agents=agents, cells=CELLS)
     figure, axes = plt.subplots(4, 2, figsize=(9, 7.5), sharex=True, layout="constrained")
     for column, k in zip(axes.T, (at_three, -1), strict=True):
         crowd = truth.agents[:, :, k]
@@ -106,7 +111,7 @@ def plot_reconstructions():
             title = f"{name}, t = {time[k]:g}: W1 = {mc.wasserstein(estimate, crowd):.3f}"
             estimate.plot(ax).set(title=title, xlabel="")
             print(title)
-        column[-1].hist(crowd, bins=200, range=(-2, 2), density=True)
+        column[-1].hist(crowd, bins=CELLS, range=(-2, 2), density=True)
         column[-1].set(title=f"agents, t = {time[k]:g}", xlabel="position", ylabel="density")
         for fit in ("L2", *limited):
             print(f"Gaussians, {fit}, t = {time[k]:g}: W1 = {mc.wasserstein(density('Gaussians', fit, k), crowd):.3f}")

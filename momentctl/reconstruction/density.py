@@ -20,6 +20,7 @@ from momentctl.kernels import Kernels
 from momentctl.kernels.base import MAX_GRID_DIMENSION
 from momentctl.kernels.products import ProductKernels
 from momentctl.plotting.density import plot_density
+from momentctl.plotting.shapes import polygons
 from momentctl.reconstruction.arguments import as_kernels, position_count, walls_within
 from momentctl.reconstruction.cells import Cells
 from momentctl.reconstruction.marginals import box_on, marginal_kernels
@@ -28,6 +29,7 @@ from momentctl.reconstruction.possible import EXACT, nearest_atoms, nearest_weig
 
 MAX_CELLS = 100_000
 
+_WALL_COLOR = "0.55"
 # The default cells on each axis, by the number of axes: a few thousand in all, which a cone solver takes in a second.
 _CELLS = (400, 48, 14, 7)
 # A grid with axes that are summed out has about this many cells, so that enough are left for the others.
@@ -87,17 +89,18 @@ class Density:
         `agents` are drawn to compare: whole states, or points `(N, d)` on the density's own axes.
         """
         ax = plot_density(ax, self.edges, self.values, None if agents is None else self._on_grid_axes(agents), axes)
-        on_line = self.domain.dimension == 1
-        if self.state_axes is not None:
-            for label, axis in zip((ax.set_xlabel, ax.set_ylabel), [0] if on_line else axes, strict=False):
-                label(f"x[{self.state_axes[axis]}]")
+        shown = [0, None] if self.domain.dimension == 1 else list(axes)
+        if self.state_axes is not None and self.state_axes != tuple(range(self.domain.dimension)):
+            for set_label, axis in zip((ax.set_xlabel, ax.set_ylabel), shown, strict=True):
+                if axis is not None:
+                    set_label(f"x[{self.state_axes[axis]}]")
         # The view stays on the grid, however far the walls reach.
-        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        view = np.column_stack([ax.get_xlim(), ax.get_ylim()])
         for wall in self.walls:
-            if on_line:
-                ax.axvspan(*wall.bounds[:, 0], color="0.55")
-            elif max(axes) < wall.dimension:
-                ax.fill(*wall.outline(axes).T, color="0.55")
+            if all(axis is None or axis < wall.dimension for axis in shown):
+                for corners in polygons(wall, self.domain, shown, view):
+                    ax.fill(*corners.T, color=_WALL_COLOR, linewidth=0)
+        ax.set(xlim=view[:, 0], ylim=view[:, 1])
         return ax
 
     def _on_grid_axes(self, agents: ArrayLike) -> Array:

@@ -4,6 +4,7 @@ A region bounds the leading axes of the points. Cells have `centers` and `halves
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,13 +30,15 @@ class Level(Immutable):
     the region reaches.
 
     Attributes:
+        flat: Whether the region is convex with flat faces.
         convex: Whether the function is. That fails for a region which is not convex.
     """
 
     def __init__(self, region: Region) -> None:
         self.region = region
         self._faces = region.halfspaces()
-        self.convex = self._faces is not None or _is_convex(region)
+        self.flat = self._faces is not None
+        self.convex = self.flat or _is_convex(region)
 
     def __call__(self, points: Array) -> Array:
         """Return its values at `points` `(..., n)`, as `(...)`."""
@@ -55,6 +58,21 @@ class Level(Immutable):
             normals, offsets = self._faces
             gradient[:, :d] = normals[(points[:, :d] @ normals.T - offsets).argmax(axis=1)]
         return gradient
+
+    def constraint(self, points: Array) -> Array:
+        """Return a function of `points` `(..., n)` with the same sign, that is convex if this one is.
+
+        At a curved edge it is (1 + s/r)² − 1, for the distance s and the inner radius r. For a ball that is a
+        quadratic, which cancels the curvature of a certificate as well as its slope.
+        """
+        if self.flat:
+            return self(points)
+        depth = np.maximum(self(points) / self._radius, -1)
+        return depth * (2 + depth)
+
+    @cached_property
+    def _radius(self) -> float:
+        return max(self.region.inner_radius, _CONVEX_WITHIN * np.ptp(self.region.bounds, axis=0).max())
 
     def greatest(self, centers: Array, halves: Array) -> Array:
         """Return a number that it stays below on each cell, `(C,)`."""
@@ -95,7 +113,7 @@ class Side(Immutable, ABC):
     def constraints(self, centers: Array, points: Array) -> list[Array]:
         """Return functions at each cell's `points` `(C, S, n)`, as `(C, S)`, that are at most zero on this side.
 
-        Each is concave within a cell, so that it cannot dip between the points.
+        Each is concave or smooth within a cell, so that it cannot dip unseen between the points.
         """
 
     def nearest_edge(self, points: Array) -> Array:
@@ -118,6 +136,9 @@ class Inside(Side):
     def constraints(self, centers: Array, points: Array) -> list[Array]:
         if not self.level.convex:
             return []
+        if not self.level.flat:
+            return [self.level.constraint(points)]
+        # The face that is nearest to the cell's centre.
         along_tangent = np.einsum("csn,cn->cs", points - centers[:, None], self.level.gradient(centers))
         return [self.level(centers)[:, None] + along_tangent]
 
@@ -141,7 +162,7 @@ class Outside(Side):
         return bool(self.level.least(centers, halves).min() < -self.rounding)
 
     def constraints(self, centers: Array, points: Array) -> list[Array]:
-        return [-level(points) for level in self._pieces or [self.level] if level.convex]
+        return [-level.constraint(points) for level in self._pieces or [self.level] if level.convex]
 
 
 def _is_convex(region: Region) -> bool:

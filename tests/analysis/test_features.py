@@ -183,7 +183,7 @@ def test_validation_tells_when_a_velocity_leaves_its_box():
 
 
 def test_masked_agents_are_left_out_and_durations_count_in_seconds():
-    swarm, scenario, _ = case("A parameter that is a factor")
+    swarm, _, _ = case("A parameter that is a factor")
     model = reduced(swarm, "Projection")
     masked = np.ma.masked_equal([[1.0], [0.0], [2.0]], 0)
     time = np.array([0, 500], dtype="timedelta64[ms]")

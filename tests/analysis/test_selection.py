@@ -58,7 +58,7 @@ def test_the_last_scenario_weights_no_fit_and_rejects_a_model_that_only_suits_th
 def test_phases_get_fourier_kernels_and_noise_gets_no_quadrature():
     choice = select_model(cases.kuramoto(2, noise=1), uniform(-2, 2, 400), mc.Mean(np.cos), 0.08)
     assert isinstance(choice.model.kernels, mc.Fourier)
-    assert "quadrature" not in choice.table
+    assert {trial.closure for trial in choice.trials} == {"projection", "weighted", "mixture"}
 
 
 def test_refused_candidates_are_rows():
@@ -91,7 +91,7 @@ def test_no_model_of_opinions_is_good_enough_and_one_that_diverges_is_a_row():
 
 def test_no_model_of_shepherding_is_good_enough_and_the_noise_is_named():
     scenario = uniform([-10, -10], [10, 10], 50, leaders=mc.Box([-10, -10], [10, 10]).sample(10, seed=1))
-    choice = select_model(cases.shepherding(), scenario, mc.Centroid(), 0.05, max_states=3, closures="projection")
+    choice = select_model(cases.shepherding(), scenario, mc.Centroid(), 0.05, max_states=5, closures="mixture")
     assert choice.verdict.startswith("No model is good enough")
     assert "Noise alone" in choice.verdict
 

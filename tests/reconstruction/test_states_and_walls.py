@@ -71,7 +71,7 @@ def test_moments_of_whole_states_give_the_density_and_the_bounds_of_positions(ke
     assert density.domain == domain
     np.testing.assert_allclose((mean - positions.mean(axis=0)) / positions.std(axis=0), 0, atol=0.02)
     np.testing.assert_allclose(np.sqrt(density.mass @ (density.points - mean) ** 2), positions.std(axis=0), rtol=0.05)
-    assert density.plot(agents=agents).get_xlabel() == "x[0]"
+    assert density.plot(agents=agents).get_xlabel() == "x"
 
     near = mc.Box(mean - 0.5 * domain.half_widths, mean + 0.5 * domain.half_widths)
     assert near.contains(positions).all()
@@ -164,4 +164,4 @@ def test_no_mass_lies_in_a_wall(method):
     density = mc.reconstruct(kernels, kernels.moments(agents), method, cells=16, swarm=swarm)
     assert not density.mass[~free].any()
     np.testing.assert_allclose(density.mass[free], 1 / free.sum(), rtol=1e-3)
-    assert len(density.plot(agents=agents).patches) == 1
+    assert len(density.plot(agents=agents).patches) == len(ELL.convex_pieces())

@@ -19,7 +19,7 @@ BLOCKS = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # A guide ends with its picture, which is the last figure that its code opens.
 SAVE_LAST = "\nimport matplotlib.pyplot\nmatplotlib.pyplot.gcf().savefig('guide_{}.png', dpi=110)\n"
 # Plots have few colours, and a palette makes their files a third of the size.
-COLORS = 128
+COLORS = 256
 TIME_LIMIT = 1800
 
 

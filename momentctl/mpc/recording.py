@@ -63,6 +63,7 @@ class Recorder:
             obstacle_shifts=shifts if any(shift.any() for shift in shifts) else (),
             pens=tuple(region for goal in mpc.goals for region in goal.regions),
             remarks=explain_misses(mpc.goals, self._conditions, response),
+            limits=self._conditions.limits(),
             input_bounds=swarm.input_bounds,
             input_names=tuple(swarm.input_names),
             lost=tuple(np.flatnonzero(kept["lost"]).tolist()),

@@ -1,6 +1,6 @@
 """The result of a closed loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ class Run(AgentResponse):
         estimates: What a `KalmanFilter` made of the centroid, the covariance and the parameters.
         components: The nodes or Gaussians that each step started from, if the closure has any.
         remarks: Sentences on goals that were missed, and the limits that were binding then.
+        limits: The `repr` of each output under a `Limit` → its lower and upper limits, `(2, k)`.
     """
 
     traces: tuple[Trace, ...]
@@ -66,6 +67,7 @@ class Run(AgentResponse):
     estimates: Estimates | None = None
     components: Components | None = None
     remarks: tuple[str, ...] = ()
+    limits: dict[str, Array] = field(default_factory=dict)
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -98,7 +100,7 @@ class Run(AgentResponse):
         # A reader of the first format would draw a moving obstacle as standing still.
         shifts = [{"shift": shift} for shift in self.obstacle_shifts]
         tree = {
-            **history_tree(self, self.traces, self.obstacles),
+            **history_tree(self, self.traces, self.obstacles, self.limits),
             **{name: getattr(self, name) for name in arrays},
             **{name: text_array(getattr(self, name)) for name in ("status", "input_names", "remarks")},
             **{name: np.array(getattr(self, name), dtype=int) for name in ("lost", "timed_out")},
@@ -180,6 +182,7 @@ class Run(AgentResponse):
             shifts=self.obstacle_shifts,
             pens=self.pens,
             traces=self.traces,
+            limits=self.limits,
             components=self.components,
             estimate=None if estimates is None else (estimates.centroid.values, estimates.covariance.values),
             ahead=self._ahead,

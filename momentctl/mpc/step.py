@@ -12,6 +12,7 @@ from momentctl.estimation.uncertainty import Uncertainty
 from momentctl.kernels.outputs import Output
 from momentctl.models.model import MomentModel
 from momentctl.models.response import ModelResponse
+from momentctl.plotting.series import plot_signal
 from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.solvers.transcription import Solution, Task
 
@@ -25,10 +26,12 @@ class Prediction(ModelResponse):
     Attributes:
         conditions: The controller's constraints, which know where each output stands in `observed`.
         observed: Those outputs, then the leaders' states, with time as the last axis.
+        references: Those of all goals side by side, at the end of each of the N steps, `(N, r)`.
     """
 
     conditions: ConstraintSet
     observed: Array
+    references: Array
 
     @classmethod
     def of(cls, model: MomentModel, conditions: ConstraintSet, task: Task, solution: Solution) -> "Prediction":
@@ -38,13 +41,27 @@ class Prediction(ModelResponse):
         states[:moving] = solution.states.T
         states[moving:] = task.start[moving:, None]
         inputs = solution.inputs.T.take(_held_steps(nodes, len(solution.inputs)), axis=1)
-        return cls(model, task.nodes(), states, inputs, conditions, solution.observed.T.copy())
+        return cls(model, task.nodes(), states, inputs, conditions, solution.observed.T.copy(), task.references)
 
     def measure(self, output: Output) -> Array:
         entries = self.conditions.entries(output)
         if entries is None:
             return super().measure(output)
         return self.observed[entries].reshape(*output.shape(self.model.swarm.states), -1)
+
+    def plot(self, ax: Any = None, *, output: Output | None = None) -> Any:
+        """Draw the moments, or else `output` with its reference and its limits. Return the axes drawn on."""
+        if output is None or (entries := self.conditions.entries(output)) is None:
+            return super().plot(ax, output=output)
+        values = self.measure(output)
+        reference = None
+        tracked = [entry for signal in self.conditions.signals for entry in np.ravel(self.conditions.entries(signal))]
+        if entries[0] in tracked:
+            ends = np.linspace(self.time[0], self.time[-1], len(self.references) + 1)[1:]
+            columns = self.references.T[[tracked.index(entry) for entry in entries]]
+            reference = np.array([np.interp(self.time, ends, column, left=np.nan) for column in columns])
+        limits = self.conditions.limits().get(repr(output))
+        return plot_signal(ax, self.time, repr(output), values, reference=reference, limits=limits)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

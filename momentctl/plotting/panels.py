@@ -9,6 +9,8 @@ from momentctl.core.errors import InputError
 # In inches: the figure of a scene with series beside it, and the least height of each series.
 _OVERVIEW_SIZE = (11.5, 4.8)
 _SERIES_HEIGHT = 1.7
+# As a share of the figure's width.
+_LEFT_MARGIN = 0.015
 
 
 def one_panel(ax: Any) -> Any:
@@ -41,7 +43,9 @@ def scene_and_series(ax: Any, series: int) -> Any:
     import matplotlib.pyplot as plt
 
     width, height = _OVERVIEW_SIZE
-    figure = plt.figure(figsize=(width, max(height, _SERIES_HEIGHT * series)), layout="constrained")
+    figure = plt.figure(figsize=(width, max(height, _SERIES_HEIGHT * series)))
+    # Constrained layout leaves too little room for the label beside a scene of fixed proportions.
+    figure.set_layout_engine("constrained", rect=(_LEFT_MARGIN, 0, 1 - _LEFT_MARGIN, 1))
     # Grids of their own keep the scene's legend and proportions from squeezing the series.
     halves = figure.add_gridspec(1, 2, width_ratios=[5, 4])
     scene = figure.add_subplot(halves[0].subgridspec(1, 1)[0])

@@ -40,6 +40,7 @@ class ConstraintSet(Immutable):
 
     def __init__(self, swarm: Swarm, signals: Sequence[Signal], constraints: Sequence[Constraint]) -> None:
         self.swarm = swarm
+        self.signals = tuple(signals)
         self._originals = as_constraints(constraints)
         self.constraints = (*self._originals, LeaderLimits())
         wanted = [*signals, *(output for constraint in constraints for output in constraint.outputs)]
@@ -71,6 +72,17 @@ class ConstraintSet(Immutable):
             if _key(output) == _key(signal):
                 return np.arange(self._ends[k], self._ends[k + 1])
         return None
+
+    def limits(self) -> dict[str, Array]:
+        """Return a signal's `repr` → its tightest limits `(2, k)`, unless two outputs have that name."""
+        names = [repr(output) for output in self.outputs]
+        table: dict[str, Array] = {}
+        for constraint in self.constraints:
+            for name, sides in constraint.limits(self.swarm).items():
+                if names.count(name) <= 1:
+                    lower, upper = table.get(name, sides)
+                    table[name] = np.array([np.maximum(lower, sides[0]), np.minimum(upper, sides[1])])
+        return table
 
     def observe(self, run: AgentResponse) -> Array:
         """Return w of the agents in `run`, `(T, size)`."""

@@ -78,6 +78,10 @@ class Constraint(Immutable, ABC):
     def moves(self) -> bool:
         return False
 
+    def limits(self, swarm: Swarm) -> dict[str, Array]:
+        """Return the `repr` of each signal that this bounds → its lower and upper limits, `(2, k)`, for plots."""
+        return {}
+
     def clearance(self, agents: Array, domain: Box, time: float = 0.0) -> float:
         """Return the value of the followers' rows by a count of `agents` `(N, n)`, where outputs cannot tell."""
         return np.inf
@@ -140,6 +144,9 @@ class Limit(Constraint):
         if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
             raise InputError(f"{self!r} must have lower at most upper, got {lower} and {upper}. Swap them.")
         return np.array([lower, upper])
+
+    def limits(self, swarm: Swarm) -> dict[str, Array]:
+        return {repr(self.output): self._sides(swarm)}
 
     def data(self, swarm: Swarm, times: Array) -> Array:
         # An absent limit keeps its row, switched off, so that it can be set later with no rebuilding.

@@ -1,15 +1,16 @@
 """What plans and runs share in a saved file: what the agents did, and what they were to do."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.sums.checked import SumReport
-from momentctl.core.checks import as_times
+from momentctl.core.checks import Array, as_times
 from momentctl.core.regions import Box, Region
-from momentctl.plotting.overview import Trace
+from momentctl.plotting.names import CENTROID
+from momentctl.plotting.scene import Trace
 from momentctl.storage.record import ANY_COUNT, Record, Since, Tree, listed, text_array
 from momentctl.storage.regions import read_box, read_region, region_tree
 from momentctl.storage.swarms import read_walls, walls_tree
@@ -19,7 +20,9 @@ _SUMS = ("direct", "mesh", "spectral")
 _MOST_AXES = 3
 
 
-def history_tree(response: AgentResponse, traces: Sequence[Trace], obstacles: Sequence[Region]) -> Tree:
+def history_tree(
+    response: AgentResponse, traces: Sequence[Trace], obstacles: Sequence[Region], limits: Mapping[str, Array]
+) -> Tree:
     """Return the entries of what the agents did, and of what they were to do."""
     goals = [
         {
@@ -30,6 +33,7 @@ def history_tree(response: AgentResponse, traces: Sequence[Trace], obstacles: Se
         }
         for name, values, reference in traces
     ]
+    bounded = [{"name": text_array([name])[0], "sides": sides} for name, sides in limits.items()]
     return {
         "domain": region_tree(response.domain),
         "states": Since(2, None if response.states == response.domain else region_tree(response.states)),
@@ -38,6 +42,7 @@ def history_tree(response: AgentResponse, traces: Sequence[Trace], obstacles: Se
         "summation": {"error": float(response.summation.error), **response.summation.evaluations},
         "traces": listed(goals),
         "obstacles": listed([region_tree(region) for region in obstacles]),
+        "limits": listed(bounded) if bounded else None,
     }
 
 
@@ -60,10 +65,15 @@ def read_response(record: Record) -> AgentResponse:
 
 
 def read_aims(record: Record, domain: Box, times: int) -> dict[str, Any]:
-    """Return the `traces` and the `obstacles` that `history_tree` wrote."""
+    """Return the `traces`, the `obstacles` and the `limits` that `history_tree` wrote."""
     traces = []
     for goal in record.items("traces"):
         shape = [*goal.array("shape", (None,), "i")[:_MOST_AXES].tolist(), times]
         traces.append(Trace(goal.text("name"), goal.floats("values", *shape), goal.floats("reference", *shape)))
     obstacles = [read_region(region, domain) for region in record.items("obstacles")]
-    return {"traces": tuple(traces), "obstacles": tuple(obstacles)}
+    sizes = {trace.name: trace.values[..., 0].size for trace in traces} | {CENTROID: domain.dimension}
+    limits = {}
+    for item in record.items("limits") if "limits" in record else []:
+        name = item.text("name")
+        limits[name] = item.floats("sides", 2, sizes.get(name), finite=False)
+    return {"traces": tuple(traces), "obstacles": tuple(obstacles), "limits": limits}

@@ -184,6 +184,7 @@ def _report(checker: Checker, outcome: Outcome, checked_on: str) -> Plan:
         shifts=obstacle_shifts(conditions.constraints, attempt.run.time),
         targets=tuple(goal.region for goal in goals if isinstance(goal, Gather)),
         shares=tuple(goal.share for goal in goals if isinstance(goal, Gather)),
+        limits=conditions.limits(),
         errors=attempt.errors,
         error=attempt.error,
         tolerance=checker.tolerance,

@@ -1,6 +1,6 @@
 """A planned trajectory, with the replay that checked it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -67,6 +67,7 @@ class Plan:
         needs_feedback: Whether the inputs alone fail, so that the leaders must follow `feedback`, or an `MPC`.
         spread: Under noise, the outcome of several replays; else `None`.
         misses: A sentence for each goal that is left far off, and one on the limits that bind.
+        limits: The `repr` of each output under a `Limit` → its lower and upper limits, `(2, k)`.
     """
 
     swarm: Swarm
@@ -88,6 +89,7 @@ class Plan:
     needs_feedback: bool = False
     spread: Spread | None = None
     misses: tuple[str, ...] = ()
+    limits: dict[str, Array] = field(default_factory=dict)
 
     @property
     def agreed(self) -> bool:
@@ -216,7 +218,7 @@ class Plan:
             "spread": None if self.spread is None else self.spread.record(),
             "misses": text_array(self.misses) if self.misses else None,
         }
-        write_archive(path, "plan", {**history_tree(self.replay, self.traces, self.obstacles), **own})
+        write_archive(path, "plan", {**history_tree(self.replay, self.traces, self.obstacles, self.limits), **own})
 
     @classmethod
     def from_record(cls, record: Record) -> "Plan":
@@ -301,6 +303,7 @@ class Plan:
             shifts=self.shifts,
             pens=self.targets,
             traces=self.traces,
+            limits=self.limits,
             ahead=lambda k: (self.leaders[..., k:], centroid[:, k:]),
             ahead_label="planned",
         )

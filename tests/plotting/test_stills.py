@@ -147,3 +147,19 @@ def test_a_covariance_shows_each_entry_once_with_its_own_limits():
     assert points_of(ax, "covariance, yy")[0, 1] == 2
     assert points_of(ax, "limit")[0, 1] == 2.5
     assert ax.get_ylim()[1] < 3
+
+
+def test_a_limit_reaches_the_plots_of_a_step_and_of_a_saved_run(tmp_path, no_compiler):
+    swarm = mc.Swarm(ROOM, input_matrix=np.eye(2), max_input=1)
+    limits = [mc.Limit(mc.Centroid(), upper=[np.inf, 0.5]), mc.Limit(mc.Centroid(), upper=[np.inf, 0.8])]
+    goals = [mc.Track(mc.Covariance(), np.eye(2)), mc.Track(mc.Centroid(), lambda t: [t, 1])]
+    mpc = mc.MPC(mc.reduce(swarm, mc.Legendre(ROOM, 2)), goals, horizon=3, dt=0.3, constraints=limits)
+    agents = np.array([[-0.1, 0], [0.1, 0]])
+    ax = mpc.step(0, agents=agents).plot(output=mc.Centroid())
+    times, reference = points_of(ax, "reference").T
+    assert reference == pytest.approx(times) and times[-1] == pytest.approx(0.9)
+    assert points_of(ax, "limit")[0, 1] == 0.5
+    mc.closed_loop(swarm, mpc, agents=agents, duration=0.9).save(tmp_path / "run.npz")
+    scene, covariance, centroid, _ = mc.load(tmp_path / "run.npz").plot()
+    assert points_of(scene, "limit on the centroid")[0, 1] == points_of(centroid, "limit")[0, 1] == 0.5
+    assert "limit" not in legend(covariance)

@@ -43,6 +43,7 @@ from momentctl.trajectory import (
 
 __version__ = "0.2.0"
 from momentctl.fit import Mixture
+from momentctl.learning import learn
 
 __all__ = [
     "MPC",
@@ -102,6 +103,7 @@ __all__ = [
     "closed_loop",
     "error_bound",
     "estimate_error",
+    "learn",
     "load",
     "mass_bounds",
     "moment_gap",

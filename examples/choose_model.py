@@ -40,8 +40,10 @@ print(estimate)
 study = mc.monte_carlo(choice.model, draw, runs=2 if quick else 12, seed=1, outputs=outputs)
 print(study)
 
-_, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 for result, ax in zip((choice, estimate, study), axes, strict=True):
     result.plot(ax)
+if not quick:
+    figure.savefig("choose_model.png", dpi=80)
 if plt.get_backend().lower() != "agg":
     plt.show()

@@ -23,7 +23,7 @@ from momentctl.analysis.estimate_nodes import (
     joint_motion,
     split_like,
 )
-from momentctl.analysis.standard_kernels import kernels_within
+from momentctl.analysis.standard_kernels import kernels_within, rising_kernels
 from momentctl.core.checks import Array, as_weights
 from momentctl.core.graph import Graph
 from momentctl.core.ode import solve_sde
@@ -37,6 +37,7 @@ _PLAIN_SAMPLES = 4
 _DRAWS_PER_KERNEL = 12
 _DRAWS_PER_FEATURE = 5
 _MOST_KERNELS = 24
+_COORDINATES_PER_KERNEL = 4
 # Sorting more agents into strata takes longer than the reference's run.
 _MOST_SORTED = 50_000
 _NODES_FROM_MOMENTS = 128
@@ -75,6 +76,10 @@ def noisy_reference(
     if (own := output.features(swarm.states)).size * _DRAWS_PER_FEATURE <= draws:
         features.append(own)
     points, weights = start.nodes(_NODES_FROM_MOMENTS) if start.agents is None else (start.agents, None)
+    if kernels.degree == 1:
+        # The start has every coordinate of its points to spend, so it can afford the covariance on many axes too.
+        affordable = half * swarm.states.dimension // _COORDINATES_PER_KERNEL
+        kernels = next(rising_kernels(swarm.states, [2], affordable), kernels)
     fine, coarse = _stratified_samples(swarm, kernels, points, as_weights(weights, len(points)), (count, half), rng)
     # Moments stand for infinitely many agents, which do not fluctuate.
     plain = [] if start.agents is None else [coarse] * _PLAIN_SAMPLES

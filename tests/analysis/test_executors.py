@@ -16,6 +16,8 @@ from momentctl.analysis import Scenario, monte_carlo, select_model
 from momentctl.core.errors import warn_accuracy
 from momentctl.core.tasks import run_tasks
 
+pytestmark = pytest.mark.usefixtures("no_compiler")
+
 # Seconds that one wait may take. Each takes a few on an idle machine.
 LIMIT = 60
 
@@ -44,15 +46,15 @@ def in_time(function, *arguments):
 
 def scenario(rng, hook=lambda: None):
     speed = rng.uniform(0.5, 1)
-    agents = rng.uniform(-1.5, 1.5, (60, 1))
-    return Scenario(np.linspace(0, 1, 6), agents=agents, leaders=lambda t: hook() or [[speed * t]], seed=3)
+    agents = rng.uniform(-1.5, 1.5, (30, 1))
+    return Scenario(np.linspace(0, 0.5, 4), agents=agents, leaders=lambda t: hook() or [[speed * t]], seed=3)
 
 
 def selected(executor, hook=lambda: None):
     rng = np.random.default_rng(0)
     scenarios = [scenario(rng), scenario(rng), scenario(rng, hook)]
     choice = select_model(
-        SWARM, scenarios, mc.Mean(lambda x: x**2), 0.05, closures=["projection", "weighted"], executor=executor
+        SWARM, scenarios, mc.Mean(lambda x: x**2), 0.05, max_states=4, closures="weighted", executor=executor
     )
     return choice.trials, choice.model.B.tolist()
 

@@ -152,12 +152,23 @@ def test_the_noisy_reference_keeps_inertia_species_and_the_time():
     np.testing.assert_allclose(estimate.reference[1], exact[1], rtol=0.03)
 
 
+def test_the_noisy_reference_starts_with_the_covariance_on_eight_axes():
+    box = mc.Box([-2] * 4, [2] * 4)
+    swarm = mc.Swarm(box, velocity=box, noise=0.1)
+    agents = swarm.states.sample(500) / 2
+    model = mc.reduce(swarm, mc.Legendre(swarm.states, 1), mc.Mixture(1))
+    estimate = mc.estimate_error(model, mc.Covariance(), [0, 0.1], agents=agents)
+    np.testing.assert_allclose(estimate.reference[..., 0], np.cov(agents[:, :4].T, bias=True), atol=1e-6)
+    assert estimate.passed
+
+
 def test_a_scenarios_parameters_reach_the_agents_and_the_models():
     swarm, scenario, _ = case("A parameter in any other place")
     fast = mc.Scenario(**scenario.arguments, parameters={"rate": 3})
     choice = mc.select_model(swarm, [scenario, fast], mc.Covariance(), 0.02)
     assert choice.trials[-1].closure == "quadrature"
-    assert any("fitted for one value" in trial.note for trial in choice.trials)
+    rigid = mc.select_model(swarm, fast, mc.Covariance(), 0.02, closures="projection", max_states=2)
+    assert "fitted for one value" in rigid.verdict
     by_hand = mc.validate(choice.model.replace(parameters={"rate": 3}), **scenario.arguments)
     assert mc.monte_carlo(choice.model, fast).errors[0] == by_hand.error.max()
     with pytest.raises(mc.InputError, match=r"In scenarios\[0\].*speed"):

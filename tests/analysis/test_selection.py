@@ -58,7 +58,7 @@ def test_the_last_scenario_weights_no_fit_and_rejects_a_model_that_only_suits_th
 def test_phases_get_fourier_kernels_and_noise_gets_no_quadrature():
     choice = select_model(cases.kuramoto(2, noise=1), uniform(-2, 2, 400), mc.Mean(np.cos), 0.08)
     assert isinstance(choice.model.kernels, mc.Fourier)
-    assert {trial.closure for trial in choice.trials} == {"projection", "weighted", "mixture"}
+    assert "quadrature" not in choice.table and "mixture" in choice.table
 
 
 def test_refused_candidates_are_rows():

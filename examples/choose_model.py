@@ -43,7 +43,4 @@ print(study)
 figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 for result, ax in zip((choice, estimate, study), axes, strict=True):
     result.plot(ax)
-if not quick:
-    figure.savefig("choose_model.png", dpi=80)
-if plt.get_backend().lower() != "agg":
-    plt.show()
+figure.savefig("choose_model.png", dpi=85)

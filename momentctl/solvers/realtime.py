@@ -22,7 +22,7 @@ _FIRST_ITERATIONS = 4
 _MOST_ITERATIONS = 12
 # The iterations that prepare IPOPT's start.
 _FULL_ITERATIONS = 30
-# A step that gains less than this share of the cost is the last.
+# A gain of less than this share of the cost is not searched for.
 _TOLERANCE = 1e-3
 
 # The damping is handed on from step to step. It falls by this factor after a step that was short or went as predicted,
@@ -32,9 +32,16 @@ _LEAST_DAMPING = 3e-4
 _MOST_DAMPING = 1.0
 # A step that only mends rows should be the shortest that does, as its error is of second order.
 _MENDING_DAMPING = 3.0
+_MOST_HANDED_ON = 100.0
 
 # Over a controller's horizon, plain trials make faster progress than those under feedback.
 _TRIALS = (Trial(1.0, False), Trial(0.4, False), Trial(0.1, False))
+
+# With time for fewer Riccati recursions than this, a bold step and its mending are spread over several samples.
+_UNHURRIED = 60
+# An iterate that is cut short before it is mended is kept if the rows hold over this share of the horizon, which leaves
+# the next samples time to mend it. Going back to the last feasible one would repeat the same step for ever.
+_SAFE_SHARE = 1 / 3
 
 
 class StepSolver:
@@ -42,7 +49,7 @@ class StepSolver:
 
     def __init__(self, problem: Transcription, converged: bool, clock: Callable[[], float] = perf_counter) -> None:
         self._problem = problem
-        self._clock = clock
+        self._deadline = Deadline(clock=clock)
         self.newton = GaussNewton(problem, real_time=True)
         self._dead_ends = DeadEnds(self.newton)
         self._ipopt = Collocation(problem, pieces=2) if converged else None
@@ -54,24 +61,24 @@ class StepSolver:
         `guess` `(N, inputs)` is `warm` if it is nearly solved. Better than `True` is the solution that it comes from.
 
         No work starts that is expected to end after the clock reads `until`, except the roll-out of `guess`. A solution
-        that was cut short is `timed_out`. If no iterate had kept all hard rows by then, it is the one that keeps them
-        for longest, so the caller must look at its `rows`.
+        that was cut short is `timed_out`. It may break rows after the first third of the horizon, and earlier ones if
+        no iterate did better, so the caller must look at its `rows`.
         """
-        deadline = Deadline(until, self._clock)
+        deadline = self._deadline
+        deadline.set(until)
         broken: list[Solution] = []
         try:
-            solution = self._improve(task, guess, warm, deadline, broken)
+            solution = self._improve(task, guess, warm, broken)
         except DivergenceError:
             solution = None
         if solution is None:
             solution = self._dead_ends.escape(task, deadline, broken)
-        else:
+        elif not deadline.reached:
             solution = self._dead_ends.avert(task, solution, deadline)
         if solution is not None and self._ipopt is None and not deadline.reached:
             return solution
         if solution is None:
-            # Among equally safe ones `max` takes the first, so the latest go first.
-            solution = max(reversed(broken), key=self._safety if deadline.reached else self._closeness)
+            solution = self._least_bad(broken, cut_short=deadline.reached)
         if self._ipopt is not None and deadline.allows_rollout():
             solution = self.newton.converge(task, solution.inputs, _FULL_ITERATIONS, deadline=deadline)
             solution = self._ipopt.solve(task, solution, deadline=deadline)._replace(damping=_LEAST_DAMPING)
@@ -81,28 +88,29 @@ class StepSolver:
             raise error
         return solution
 
-    def _improve(
-        self, task: Task, guess: Array, warm: Solution | bool, deadline: Deadline, broken: list[Solution]
-    ) -> Solution | None:
+    def _improve(self, task: Task, guess: Array, warm: Solution | bool, broken: list[Solution]) -> Solution | None:
         """Take the wanted number of bold steps from `guess`, and then mend the rows that those broke.
 
         Return the last iterate that keeps the hard rows, if any does. The others are added to `broken`.
         """
         iteration = self.newton.iteration
-        point = iteration.start(task, guess, deadline)
+        deadline = self._deadline
+        point = start = iteration.start(task, guess, deadline)
         best = point.solution if point.feasible else None
+        wanted = 1 if warm else _FIRST_ITERATIONS
         if best is None:
             broken.append(point.solution)
-        wanted = 1 if warm else _FIRST_ITERATIONS
+            if deadline.factorizations(_UNHURRIED) < _UNHURRIED:
+                wanted = 0
         damping = _LEAST_DAMPING if warm else FIRST_DAMPING
         if isinstance(warm, Solution):
             damping = warm.damping or FIRST_DAMPING
-        mending = _MENDING_DAMPING
+        mending = max(damping, _MENDING_DAMPING)
         for count in range(_MOST_ITERATIONS):
             bold = wanted > 0
             if (outcome := iteration.solve(point, damping if bold else mending, rough=bool(warm))) is None:
                 break
-            if warm and count == 0 and (predicted := iteration.predict(point, outcome)) is not None:
+            if warm and bold and count == 0 and (predicted := iteration.predict(point, outcome)) is not None:
                 return predicted._replace(damping=max(damping / _DAMPING_FACTOR, _LEAST_DAMPING))
             progress = iteration.search(point, outcome, _TRIALS, _TOLERANCE, bold)
             point = progress.point
@@ -118,17 +126,33 @@ class StepSolver:
             best = point.solution
             if wanted <= 0 or progress.promised <= 0:
                 break
-        return best and best._replace(damping=min(damping, _MOST_DAMPING))
+        if deadline.reached and self._safe_intervals(point.solution) >= _SAFE_SHARE * self._problem.intervals:
+            best = point.solution
+        if best is not point.solution or (deadline.reached and point is start):
+            # This step's work is lost, and the next must not repeat it.
+            damping = max(_DAMPING_FACTOR * damping, FIRST_DAMPING, mending if best is None else 0)
+        elif not point.feasible and mending > _MENDING_DAMPING:
+            damping = mending
+        else:
+            damping = min(damping, _MOST_DAMPING)
+        damping = min(damping, _MOST_HANDED_ON)
+        broken[:] = [solution._replace(damping=damping) for solution in broken]
+        return None if best is None else best._replace(damping=damping)
 
-    def _closeness(self, solution: Solution) -> tuple[int, float]:
-        """Return a key that puts last the solution that breaks the hard rows least."""
-        return 0, self._safety(solution)[1]
-
-    def _safety(self, solution: Solution) -> tuple[int, float]:
-        """Return for how many intervals the broken `solution` keeps the hard rows, and minus its worst violation."""
+    def _least_bad(self, broken: list[Solution], cut_short: bool) -> Solution:
+        """Return the solution that breaks the hard rows least, or if the work was `cut_short`, latest."""
         conditions = self._problem.conditions
-        broken = (np.maximum(-solution.rows, 0) * ((conditions.soft == 0) / conditions.scales)).max(axis=1, initial=0)
-        return int(np.argmax(broken > TOLERANCE)), -float(broken.max())
+
+        def key(solution: Solution) -> tuple[int, float]:
+            return -self._safe_intervals(solution) if cut_short else 0, conditions.broken(solution.rows)
+
+        return min(broken, key=key)
+
+    def _safe_intervals(self, solution: Solution) -> int:
+        """Return over how many intervals from the start `solution` keeps the hard rows."""
+        conditions = self._problem.conditions
+        unsafe = ((solution.rows < -TOLERANCE * conditions.scales) & (conditions.soft == 0)).any(axis=1)
+        return int(np.argmax(unsafe)) if unsafe.any() else len(unsafe)
 
 
 def _next_damping(damping: float, progress: Progress, cold: bool) -> float:

@@ -1,0 +1,100 @@
+"""The optimisers' integrator against closed forms and the stiff integrator, and its C against its NumPy."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import momentctl as mc
+from momentctl.core.ode import DivergenceError
+from momentctl.models.rollout import Feedback, Rollout
+from momentctl.models.rollout_native import rollout_source
+
+pytestmark = pytest.mark.usefixtures("no_compiler")
+LINE = mc.Box(-2, 2)
+START = {"agents": np.random.default_rng(0).uniform(-0.6, 0.6, (60, 2)), "leaders": [[1, 0.8, 3.5], [-1, -0.7, 0.3]]}
+INPUTS = np.random.default_rng(1).uniform(-1, 1, (4, 4))
+
+
+def steered():
+    swarm = mc.cases.crowd(mc.Unicycle(2, max_input=1))
+    return mc.reduce(swarm, mc.Legendre(swarm.domain, 2), mc.Quadrature())
+
+
+def walled():
+    swarm = mc.Swarm(LINE, drift=lambda x: 3 + 0 * x, input_matrix=1, walls=[mc.Box(0.5, 0.52)])
+    return mc.reduce(swarm, mc.Legendre(LINE, 1), mc.Quadrature())
+
+
+def test_the_states_and_their_slopes_agree_with_the_stiff_integrator():
+    model = steered()
+    n = model.moving_size
+
+    def exact(inputs):
+        states = [model.state(**START)]
+        for u in inputs.repeat(2, axis=0):
+            solved = solve_ivp(
+                lambda t, x, u=u: model.dynamics(x, u).full().ravel(), (0, 0.05), states[-1], rtol=1e-9, atol=1e-10
+            )
+            states.append(solved.y[:, -1])
+        return np.array(states)[:, :n]
+
+    rollout = Rollout(model, 4, 2, tolerance=1e-5)
+    rollout(model.state(**START), INPUTS, 0, 0.1)
+    base = exact(INPUTS)
+    np.testing.assert_allclose(rollout.states[:, :n], base, atol=1e-4)
+    change = np.random.default_rng(2).normal(size=INPUTS.shape)
+    deviations = [np.zeros(n)]
+    for step, u in enumerate(change):
+        deviations += list(np.append(deviations[-1], u) @ rollout.transitions[2 * step : 2 * step + 2])
+    np.testing.assert_allclose(deviations, (exact(INPUTS + 1e-5 * change) - base) / 1e-5, atol=2e-3)
+
+
+def test_a_stiff_mode_settles_in_one_step():
+    model = mc.reduce(mc.Swarm(LINE, drift=lambda x: -1e4 * x, input_matrix=1e4), mc.Legendre(LINE, 1))
+    rollout = Rollout(model, 1, 1)
+    rollout(model.state(np.array([[1.0], [1.4], [1.5]])), np.array([[0.3]]), 0, 0.1)
+    assert float(model.output(mc.Centroid())(rollout.states[-1])) == pytest.approx(0.3, abs=1e-3)
+
+
+def test_a_long_step_does_not_leap_a_thin_wall():
+    model = walled()
+    rollout = Rollout(model, 2, 1)
+    rollout(model.state(np.array([[-0.5], [-0.2], [-0.1]])), np.zeros((2, 1)), 0, 1.0)
+    points = model.particles(rollout.states[-1])[0]
+    assert 0.4 < points.min() <= points.max() <= 0.5
+
+
+def test_a_blow_up_is_raised_with_its_time():
+    model = mc.reduce(mc.Swarm(LINE, drift=lambda x: x**2, input_matrix=1), mc.Legendre(LINE, 1), mc.Quadrature())
+    # ẋ = x² from x = 1 ends at t = 1.
+    with pytest.raises(DivergenceError, match=r"t = 5\.9"):
+        Rollout(model, 6, 1)(model.state(np.array([[1.0]] * 3)), np.zeros((6, 1)), 5.0, 0.3)
+
+
+@pytest.mark.parametrize("build", [steered, walled])
+def test_the_c_takes_the_steps_of_the_numpy(build, monkeypatch):
+    results = []
+    for setting in ("0", "1"):
+        monkeypatch.setenv("MOMENTCTL_COMPILE", setting)
+        model = build()
+        start = model.state(**START) if build is steered else model.state(np.array([[-0.5], [-0.2], [-0.1]]))
+        n = model.moving_size
+        m = model.input_size
+        gains = np.random.default_rng(3).normal(size=(4, m, m + n))
+        feedback = Feedback(gains, np.tile(start[:n], (4, 1)), np.outer([-1, 1], np.ones(m)), 0.8, np.zeros(m))
+        rollout = Rollout(model, 4, 2, tolerance=1e-3)
+        if setting == "1" and not rollout.compiled:
+            pytest.skip("no C compiler")
+        rollout.start_from(start)
+        rollout.run(INPUTS[:, :m], 0, 0.2, feedback)
+        assert np.abs(np.diff(rollout.inputs, axis=0, prepend=0)).max() <= 0.8 + 1e-12
+        results.append([rollout.states, rollout.inputs, rollout.transitions])
+    for plain, compiled in zip(*results, strict=True):
+        np.testing.assert_allclose(compiled, plain, atol=1e-8)
+
+
+def test_the_faster_product_still_replaces_that_of_casadi():
+    swarm = mc.cases.crowd()
+    source = rollout_source(mc.reduce(swarm, mc.Legendre(swarm.domain, 2)).flow)
+    assert source.count("  dense_product(") >= 2
+    assert "  casadi_mtimes_dense(" not in source

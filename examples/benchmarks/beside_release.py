@@ -153,7 +153,7 @@ CASES = {
     "plan": plan,
     "simulate": simulate,
 }
-QUICK_CASES = ["eight", "detour", "pen", "million", "simulate"]
+QUICK_CASES = ["eight", "detour", "pen", "million"]
 
 
 def unpack_release(folder):
@@ -174,7 +174,8 @@ def unpack_release(folder):
 
 def measure(source, cases, arguments):
     """Return the results of `cases`, from a fresh process that imports momentctl from the folder `source`."""
-    command = [sys.executable, __file__, *cases, "--worker", f"--seed={arguments.seed}", *["--quick"] * arguments.quick]
+    command = [sys.executable, __file__, *cases, "--worker", f"--seed={arguments.seed}", f"--agents={arguments.agents}"]
+    command += ["--quick"] if arguments.quick else []
     environment = os.environ | {"PYTHONPATH": str(source)}
     if arguments.quick or arguments.no_compiler:
         environment["MOMENTCTL_COMPILE"] = "0"
@@ -205,6 +206,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few steps of small models, as a smoke test")
     parser.add_argument("--no-compiler", action="store_true", help="run both versions without a C compiler")
     parser.add_argument("--seed", type=int, default=0, help="of the agents' start")
+    parser.add_argument("--agents", type=int, default=1000, help="fewer are quicker to simulate without a compiler")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
@@ -212,7 +214,9 @@ def main():
     cases = arguments.cases or (QUICK_CASES if arguments.quick else list(CASES))
     if arguments.worker:
         size = (
-            {"agents": 30, "degree": 2, "share": 0.03} if arguments.quick else {"agents": 1000, "degree": 4, "share": 1}
+            {"agents": 20, "degree": 2, "share": 0.02}
+            if arguments.quick
+            else {"agents": arguments.agents, "degree": 4, "share": 1}
         )
         print(
             json.dumps([mc.__file__, [CASES[case](argparse.Namespace(**size, seed=arguments.seed)) for case in cases]])

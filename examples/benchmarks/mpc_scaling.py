@@ -41,7 +41,9 @@ def circle(count, radius):
 def projected(leaders):
     """Return the model of the crowd, with the pull of its four leaders shared among `leaders`."""
     swarm = mc.cases.crowd(mc.SingleIntegrator(leaders, max_input=1.5), strength=4 / leaders)
-    return mc.reduce(swarm, mc.Legendre(swarm.domain, DEGREE), mc.Projection(leader_kernels=mc.Legendre(swarm.domain, 7)))
+    return mc.reduce(
+        swarm, mc.Legendre(swarm.domain, DEGREE), mc.Projection(leader_kernels=mc.Legendre(swarm.domain, 7))
+    )
 
 
 def measure(horizon=20, leaders=4, obstacles=0, steps=STEPS):

@@ -109,6 +109,10 @@ class Rollout:
         self.scale = self._model.scale(start)
         np.multiply(self.scale, self._tolerance, out=self._buffers.allowed)
 
+    def refine(self, factor: float) -> None:
+        """Divide the tolerance by `factor`, until the next `start_from`."""
+        self._buffers.allowed[:] /= factor
+
     def run(self, inputs: Array, time: float, dt: float, feedback: Feedback | None = None) -> None:
         """Predict from the start that was set last, or raise `DivergenceError`."""
         self.inputs[:] = inputs

@@ -20,7 +20,8 @@ _SLOPES = np.array([[-2.0, 1.5, 0.5], [2.0, -4.5, 2.5]])
 
 # An input is scaled by its limit, but by no more than this many times the largest of the guess.
 _INPUT_SCALE = 10.0
-# An output that the guess holds still is scaled by this share of the others' range, and by no less than the floor.
+# An output that the guess holds still is scaled by this share of the others' range, or of its own if every state moved
+# by its scale, and by no less than the floor.
 _STILL_OUTPUT = 1e-3
 _SCALE_FLOOR = 1e-9
 # A step of least time may shrink to this share of its length.
@@ -74,6 +75,7 @@ class Collocation:
         self._at = {name: np.arange(*ends[k : k + 2]).reshape(shape) for k, (name, shape) in enumerate(shapes.items())}
         self._size = int(ends[-1])
         self._at_nodes = self._at["states"][:: len(_POINTS) * pieces]
+        self._observe_slopes = problem.observe.jacobian()
         self._stopper = Stopper()
         with interruptible():
             self._build(iterations)
@@ -138,8 +140,10 @@ class Collocation:
         limited = np.isfinite(problem.max_input) & (problem.max_input > 0)
         sizes = np.where(limited, np.minimum(problem.max_input, _INPUT_SCALE * typical), typical)
         state_scale = problem.model.scale(task.start)
+        slopes = self._observe_slopes(task.start, 0).full()[:, : problem.moving]
         widest = np.abs(guess.observed - guess.observed.mean(axis=0)).max()
-        spread = np.ptp(guess.observed, axis=0) + _STILL_OUTPUT * widest + _SCALE_FLOOR
+        spread = np.ptp(guess.observed, axis=0) + _STILL_OUTPUT * np.maximum(widest, np.abs(slopes) @ state_scale)
+        spread += _SCALE_FLOOR
         spread[conditions.output_size :] = state_scale[problem.model.leader_rows]
         return center, self._pack(state_scale, sizes, spread, conditions.scales, task.dt)
 

@@ -1,5 +1,7 @@
 """Gauss–Newton on the inputs, iterated until it converges."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from momentctl.core.checks import Array
@@ -21,6 +23,51 @@ _IDLE_STEPS = 2
 
 # Hard rows are made this much stiffer, once, if the iteration settles while they are still broken.
 _HARDENING = 100.0
+
+# If several damped steps in a row gain less than this share of their promise, the fault is not the curvature but the
+# sensitivities, which are only as exact as the integrator. Its tolerance is then divided by a factor, at most twice.
+_POOR = 0.25
+_POOR_STEPS = 3
+_REFINEMENT = 20.0
+_MOST_REFINEMENTS = 2
+
+
+@dataclass
+class _Tuning:
+    """What the iteration has learnt of its problem.
+
+    Attributes:
+        feedback: Whether the last trial that succeeded was under feedback.
+        idle, poor: How many steps in a row gained nothing worth having, and far less than they promised.
+    """
+
+    damping: float = FIRST_DAMPING
+    feedback: bool = False
+    idle: int = 0
+    poor: int = 0
+    hardened: bool = False
+    refinements: int = 0
+
+    def trials(self) -> list[Trial]:
+        """Return the whole step as it last succeeded, then with the feedback switched, and then shorter ones."""
+        return [Trial(1.0, self.feedback), Trial(1.0, not self.feedback), Trial(0.4, self.feedback), Trial(0.1, True)]
+
+    def learn(self, progress: Progress, damping_cost: float) -> None:
+        """Take in the `progress` of a step for which the damping charged `damping_cost`."""
+        expected = progress.trial.length * progress.promised
+        worthwhile = max(progress.gain, expected) > progress.negligible
+        self.poor = self.poor + 1 if progress.gain < _POOR * expected else 0
+        if progress.gain > 0:
+            self.feedback = progress.trial.feedback
+        held_back = progress.as_predicted and damping_cost > _HELD_BACK * progress.promised
+        if held_back and not worthwhile and self.damping > _LEAST_DAMPING:
+            self.damping /= _DAMPING_FACTOR**3
+            return
+        self.idle = 0 if worthwhile else self.idle + 1
+        if progress.gain <= 0 or progress.trial.length < 1:
+            self.damping *= _DAMPING_FACTOR / progress.trial.length**0.5
+        elif progress.as_predicted:
+            self.damping = max(self.damping / _DAMPING_FACTOR, _LEAST_DAMPING)
 
 
 class GaussNewton:
@@ -56,36 +103,33 @@ class GaussNewton:
         iteration = self.iteration
         point = iteration.start(task, inputs, deadline or Deadline())
         best = point if point.feasible else None
-        damping = FIRST_DAMPING
-        feedback = False
-        hardened = False
-        idle = 0
+        tuning = _Tuning()
         for _ in range(iterations):
-            if damping > _MOST_DAMPING or (outcome := iteration.solve(point, damping, rough=False)) is None:
+            if tuning.damping > _MOST_DAMPING or (outcome := iteration.solve(point, tuning.damping, False)) is None:
                 break
-            progress = iteration.search(point, outcome, _trials(feedback), tolerance)
-            held_back = iteration.local.subproblem.damping_cost() * point.unit > _HELD_BACK * progress.promised
+            progress = iteration.search(point, outcome, tuning.trials(), tolerance)
+            light = tuning.damping <= _NATURAL_DAMPING
+            tuning.learn(progress, iteration.local.subproblem.damping_cost() * point.unit)
             point = progress.point
-            if progress.gain > 0:
-                feedback = progress.trial.feedback
             if point.feasible:
                 best = point
                 if until_feasible:
                     break
-            worthwhile = max(progress.gain, progress.trial.length * progress.promised) > progress.negligible
-            if not worthwhile and held_back and progress.as_predicted and damping > _LEAST_DAMPING:
-                damping /= _DAMPING_FACTOR**3
-                continue
-            idle = 0 if worthwhile else idle + 1
-            if idle >= _IDLE_STEPS:
-                if point.feasible:
-                    return point.solution._replace(converged=outcome.finished and damping <= _NATURAL_DAMPING)
-                if hardened:
+            settled = tuning.idle >= _IDLE_STEPS
+            if settled and point.feasible and light:
+                return point.solution._replace(converged=outcome.finished)
+            if settled and not point.feasible:
+                if tuning.hardened:
                     break
                 iteration.local.harden(_HARDENING)
-                hardened = True
-                idle = 0
-            damping = _next_damping(damping, progress)
+                tuning = replace(tuning, hardened=True, idle=0)
+            elif settled or (tuning.poor >= _POOR_STEPS and tuning.damping > FIRST_DAMPING):
+                if tuning.refinements < _MOST_REFINEMENTS:
+                    self.rollout.refine(_REFINEMENT)
+                    point = iteration.repeat(point) or point
+                    tuning = _Tuning(hardened=tuning.hardened, refinements=tuning.refinements + 1)
+                elif settled:
+                    break
         return (best or point).solution
 
     def merit(self, task: Task, solution: Solution, price: float) -> float:
@@ -94,16 +138,3 @@ class GaussNewton:
         shortfall = (task.margins - conditions.margins - solution.rows) / conditions.scales
         broken = np.maximum(shortfall, 0)[:, conditions.soft == 0]
         return solution.cost + price * float(broken.max(axis=0, initial=0).sum() + broken.sum() / len(broken))
-
-
-def _trials(feedback: bool) -> list[Trial]:
-    """Return the whole step as it last succeeded, with or without `feedback`; then the other way; then shorter ones."""
-    return [Trial(1.0, feedback), Trial(1.0, not feedback), Trial(0.4, feedback), Trial(0.1, True)]
-
-
-def _next_damping(damping: float, progress: Progress) -> float:
-    if progress.gain <= 0 or progress.trial.length < 1:
-        return damping * _DAMPING_FACTOR / progress.trial.length**0.5
-    if progress.as_predicted:
-        return max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
-    return damping

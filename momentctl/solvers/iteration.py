@@ -107,15 +107,20 @@ class Iteration:
         self.local.load(task, inputs)
         return self._evaluate(inputs)
 
+    def repeat(self, point: Point) -> Point | None:
+        """Return `point` rolled out again, or `None` if there is no time or the model now diverges."""
+        try:
+            return self._evaluate(point.solution.inputs) if self._deadline.allows_rollout() else None
+        except DivergenceError:
+            return None
+
     def solve(self, point: Point, damping: float, rough: bool) -> Outcome | None:
         """Solve the QP at `point`, or return `None` if there is no time. `rough` is as in `NumpySolver`."""
         local = self.local
         deadline = self._deadline
-        if local.current is not point:
-            # Trials that were rejected have overwritten its derivatives.
-            if not deadline.allows_rollout():
-                return None
-            self._evaluate(point.solution.inputs)
+        # Trials that were rejected have overwritten the point's derivatives.
+        if local.current is not point and self.repeat(point) is None:
+            return None
         allowed = deadline.factorizations(_FACTORIZATIONS)
         if allowed == 0:
             deadline.reached = True

@@ -102,7 +102,7 @@ def test_it_agrees_with_ipopt_round_an_obstacle(led):
     problem, task = posed(led, start, [1, 0], [mc.Avoid(mc.Ball([0, 0], 0.3))], steps=10)
     newton = GaussNewton(problem)
     fast = newton.converge(task, np.tile([0.8, 0.3], (10, 1)), 100, 1e-7)
-    full = Collocation(problem, 1).solve(task, fast)
+    full = Collocation(problem, 3).solve(task, fast)
     assert fast.converged
     assert 0 < fast.rows.min() < 2e-3
     assert fast.cost == pytest.approx(full.cost, rel=2e-3)

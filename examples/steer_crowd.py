@@ -19,7 +19,8 @@ arguments = parser.parse_args()
 if arguments.recording:
     tracks = mc.read_tracks(arguments.recording).select(axes="xy")
     people = tracks.at(tracks.time[0])
-    low, high = people.min(axis=0), people.max(axis=0)
+    low = people.min(axis=0)
+    high = people.max(axis=0)
     crowd = 3 * (people - (low + high) / 2) / ((high - low).max() or 1)
 else:
     crowd = np.random.default_rng(0).uniform(-1.5, 1.5, (200 if arguments.quick else 1000, 2))

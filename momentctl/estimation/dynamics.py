@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+import casadi as ca
 import numpy as np
 from scipy.linalg import expm
 
@@ -9,6 +10,7 @@ from momentctl.agents.sums.direct import DirectSum
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
+from momentctl.core.evaluator import Evaluator
 from momentctl.estimation.cloud import Cloud
 
 # Particles are carried to this share of their spread, far below what a sample can tell.
@@ -30,7 +32,23 @@ class Dynamics:
         self._swarm = swarm
         self._estimated = np.flatnonzero(priors)
         self._differences = _DIFFERENCE * priors[self._estimated]
+        self._leader_slopes = self._slopes_of_leaders()
         self._compile(count)
+
+    def _slopes_of_leaders(self) -> Evaluator | None:
+        """Return the Jacobian of the leaders' rate in the estimated parameters, if they enter it."""
+        rate = self._swarm.equations.leader_rate
+        symbols = [ca.SX.sym("s", rate.numel_in(i)) for i in range(rate.n_in())]
+        jacobian = ca.jacobian(rate(*symbols), symbols[-1])[:, self._estimated.tolist()]
+        if len(self._estimated) == 0 or jacobian.nnz() == 0:
+            return None
+        return Evaluator(ca.Function("slopes", symbols, [ca.densify(ca.vec(jacobian.T))]))
+
+    def leader_sensitivity(self, leaders: Array, applied: Array, context: Array, span: float) -> Array | None:
+        """Return, to first order in `span`, the derivative of the leaders' flat states in the parameters, if any."""
+        if self._leader_slopes is None:
+            return None
+        return span * self._leader_slopes(leaders, applied, context)[0].reshape(leaders.size, -1)
 
     def _compile(self, count: int) -> None:
         """Have the laws compiled for `count` particles now, rather than in a step, by carrying some for an instant."""
@@ -71,12 +89,7 @@ class Dynamics:
         # In the small cloud's own units the Jacobian is well scaled, and it also holds for the large one.
         exponent = np.zeros((total, total))
         exponent[:size] = ((rates[1:] - rates[0]) / few.units).T * (span / _DIFFERENCE)
-        exponent[~np.isfinite(exponent)] = 0
-        step = expm(exponent)
-        if not np.abs(step[:size, :size]).max() <= np.exp(_MOST_GROWTH) * max(1.0, span):
-            growth = np.linalg.eigvals(exponent).real.max()
-            exponent[range(size), range(size)] -= max(growth - _MOST_GROWTH, 0)
-            step = expm(exponent)
+        step = _limited_exponential(np.where(np.isfinite(exponent), exponent, 0), size)
         units = np.concatenate([few.units, differences / _DIFFERENCE])
         return step * units[:, None] / units
 
@@ -102,3 +115,14 @@ class Dynamics:
                 interaction = DirectSum(equations.pair_sum, equations.pair_values(common, context), compiled=True)
                 rates[group, :, equations.driven] += [interaction(cloud) for cloud in clouds[group]]
         return swarm.slide(clouds, rates) if swarm.geometry else rates
+
+
+def _limited_exponential(exponent: Array, size: int) -> Array:
+    """Return exp(`exponent`), with the modes of its leading `size` rows slowed to the most growth allowed."""
+    with np.errstate(all="ignore"):
+        step = expm(exponent)
+    if np.abs(step[:size, :size]).max() <= np.exp(_MOST_GROWTH):
+        return step
+    slowed = exponent.copy()
+    slowed[range(size), range(size)] -= max(np.linalg.eigvals(exponent).real.max() - _MOST_GROWTH, 0)
+    return expm(slowed)

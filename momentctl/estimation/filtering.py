@@ -52,7 +52,7 @@ class FilterObserver(Observer):
         return estimate._replace(population=estimate.population._replace(belief=belief))
 
     def _population(self, model: MomentModel, time: float, reading: Reading, past: Past | None) -> Population:
-        belief = self._belief(model, time, self._sample(reading), past)
+        belief = self._belief(model, time, reading, past)
         box = model.swarm.states
         particles = box.wrap(belief.particles)
         inside = np.minimum(np.maximum(particles, box.lower), box.upper)
@@ -65,8 +65,9 @@ class FilterObserver(Observer):
             belief=belief,
         )
 
-    def _belief(self, model: MomentModel, time: float, sample: Sample | None, past: Past | None) -> Belief:
+    def _belief(self, model: MomentModel, time: float, reading: Reading, past: Past | None) -> Belief:
         swarm = model.swarm
+        sample = self._sample(reading)
         if past is None:
             assert sample is not None
             return self._recursion.first(swarm, sample, np.random.default_rng(self._seed))
@@ -78,8 +79,11 @@ class FilterObserver(Observer):
             swarm = swarm.replace(parameters={name: values[name] for name in self._names})
         leaders = past.estimate.state[model.leader_rows].reshape(swarm.team.count, swarm.team.states)
         times = np.array([time - min(past.elapsed, self._longest_span), time])
-        predicted, cloud = self._recursion.predicted(swarm, last, leaders, past.applied, times, rng)
-        return self._recursion.corrected(swarm, predicted, cloud, sample, rng)
+        recursion = self._recursion
+        belief, cloud, predicted = recursion.predicted(swarm, last, leaders, past.applied, times, rng)
+        if reading.whole_leaders:
+            belief = recursion.informed_by_leaders(swarm, belief, leaders, predicted, reading.leaders, past.applied, times)
+        return recursion.corrected(swarm, belief, cloud, sample, rng)
 
     def _sample(self, reading: Reading) -> Sample | None:
         if reading.strays is not None:

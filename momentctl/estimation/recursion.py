@@ -18,6 +18,8 @@ from momentctl.estimation.samples import Sample
 
 # The laws predict any change of z to about this share of it.
 _CHANGE_ERROR = 0.05
+# Leaders are taken to be read to this share of the domain's least half width.
+_LEADER_ERROR = 2e-3
 # Each step adds this share of its prior variance to a parameter's, so that it may drift by a tenth of its prior
 # deviation in 10,000 steps.
 _PARAMETER_DRIFT = 1e-6
@@ -31,6 +33,8 @@ _DISTURBANCE_MEMORY = 0.97
 _SURPRISE = 10.0
 # After such a jump the prediction counts for one part in this many.
 _DISTRUST = 10.0
+# Variances are raised by this share before a factorisation, which outweighs the rounding of their products.
+_ROUNDING = 1e-12
 
 
 class Belief(NamedTuple):
@@ -96,8 +100,8 @@ class Recursion:
 
     def predicted(
         self, swarm: Swarm, belief: Belief, leaders: Array, applied: Array, times: Array, rng: np.random.Generator
-    ) -> tuple[Belief, Cloud]:
-        """Return `belief` carried from the first of `times` to the second, and the cloud that the laws alone give.
+    ) -> tuple[Belief, Cloud, Array]:
+        """Return `belief` carried from the first of `times` to the second, and the cloud and leaders of the laws alone.
 
         `swarm` has the estimated parameters. The belief's particles are yet to be moved to its summary.
         """
@@ -135,7 +139,29 @@ class Recursion:
             covariance=self._bounded(covariance),
             steps=belief.steps + 1,
         )
-        return carried, cloud
+        return carried, cloud, leaders
+
+    def informed_by_leaders(
+        self, swarm: Swarm, belief: Belief, before: Array, predicted: Array, read: Array, applied: Array, times: Array
+    ) -> Belief:
+        """Return `belief` after the leaders, who were at `before`, have been `read` elsewhere than `predicted`.
+
+        That tells of the parameters in their own dynamics, such as an actuator's gain.
+        """
+        midway = (before + predicted) / 2
+        slopes = self._dynamics.leader_sensitivity(midway, applied, swarm.context(times.mean()), times[1] - times[0])
+        if slopes is None:
+            return belief
+        measures = np.zeros((len(slopes), len(belief.covariance)))
+        measures[:, self.theta] = slopes
+        least = _LEADER_ERROR * swarm.domain.inner_radius
+        noise = np.diag((_CHANGE_ERROR * (predicted - before).ravel()) ** 2 + least**2)
+        whitener = _whitener(measures @ belief.covariance @ measures.T + noise)
+        innovation = (read - predicted).ravel()
+        # A leader that has been moved by hand, or whose heading has wrapped, says nothing of its dynamics.
+        if _is_surprising(whitener @ innovation):
+            return belief
+        return self._kalman_update(swarm, belief, measures, innovation, noise, whitener)[0]
 
     def corrected(
         self, swarm: Swarm, belief: Belief, cloud: Cloud, sample: Sample | None, rng: np.random.Generator
@@ -179,25 +205,34 @@ class Recursion:
                 # Else the population has jumped, which says nothing about the parameters.
                 outliers = False
                 covariance = covariance.copy()
-                covariance[z, z] += np.outer(innovation, innovation) + _DISTRUST * (sampling * random_sample + own)
+                covariance[z, z] += np.diag(innovation**2) + _DISTRUST * (sampling * random_sample + own)
                 whitener = _whitener(covariance[z, z] + noise)
-        # With S⁻¹ = WᵀW the gain is K = (P Hᵀ Wᵀ) W, and P loses the square of the first factor.
-        whitened = whitener @ innovation
-        half_gain = covariance[:, z] @ whitener.T
-        correction = half_gain @ whitened
+        measures = np.eye(self.embedding.size, len(covariance))
+        prior = belief._replace(covariance=covariance)
+        updated, gain = self._kalman_update(swarm, prior, measures, innovation, noise, whitener)
+        residual = innovation - (updated.summary - belief.summary)
+        levels = belief.levels.updated(innovation, whitener @ innovation, residual, random_sample)
+        # The shape is renewed as fast as z is, by the mean of K's diagonal, but not from outliers that come only once.
+        share = 0.0 if outliers and not belief.outliers else float(np.trace(gain[z])) / self.embedding.size
+        return updated._replace(levels=levels, outliers=outliers), share
+
+    def _kalman_update(
+        self, swarm: Swarm, belief: Belief, measures: Array, innovation: Array, noise: Array, whitener: Array
+    ) -> tuple[Belief, Array]:
+        """Return the corrected `belief` and the gain K, given H, the innovation, R, and a whitener of H P Hᵀ + R."""
+        gain = belief.covariance @ measures.T @ whitener.T @ whitener
+        correction = gain @ innovation
         parameters = belief.parameters.copy()
         parameters[self.estimated] += correction[self.theta]
+        # Joseph's form keeps P positive even when the measurement is far more certain than the prediction.
+        kept = np.eye(len(gain)) - gain @ measures
         updated = belief._replace(
-            summary=belief.summary + correction[z],
+            summary=belief.summary + correction[self.z],
             parameters=np.minimum(np.maximum(parameters, swarm.externals.lower), swarm.externals.upper),
             disturbance=belief.disturbance + correction[self.b],
-            covariance=covariance - half_gain @ half_gain.T,
-            levels=belief.levels.updated(innovation, whitened, innovation - correction[z], random_sample),
-            outliers=outliers,
+            covariance=kept @ belief.covariance @ kept.T + gain @ noise @ gain.T,
         )
-        # The shape is renewed as fast as z is, by the mean of K's diagonal, but not from outliers that come only once.
-        mean_gain = float(np.vdot(half_gain[z], whitener.T)) / self.embedding.size
-        return updated, 0.0 if outliers and not belief.outliers else mean_gain
+        return updated, gain
 
     def _bounded(self, covariance: Array) -> Array:
         """Return `covariance`, symmetric, and with its rows and columns scaled down to the greatest variances."""
@@ -207,7 +242,8 @@ class Recursion:
 
 def _whitener(covariance: Array) -> Array:
     """Return the lower triangular W with W·`covariance`·Wᵀ = I."""
-    return lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
+    regular = covariance + np.diag(_ROUNDING * covariance.diagonal())
+    return lapack.dtrtri(np.linalg.cholesky(regular), lower=True)[0]
 
 
 def _is_surprising(whitened: Array) -> bool:

@@ -17,6 +17,8 @@ _UNMEASURED = 1e6
 _WHOLESALE = 0.5
 _PROPOSALS = 4
 _HARMLESS = 0.3
+# A sample larger than this is thinned at random before it is sorted for resampling.
+_MOST_SORTED = 10_000
 # Moments come with no count of the agents behind them. They are taken to be of at least this many.
 _FEWEST_BEHIND_MOMENTS = 30
 # Kernels give a feature if they miss it by less than this share. The same error is made in the prediction.
@@ -224,6 +226,8 @@ def resampled(points: Array, weights: Array | None, count: int, rng: np.random.G
 
     They are taken in the order of their last axis, which is a trait if there is one, so each species keeps its share.
     """
+    if weights is None and len(points) > _MOST_SORTED:
+        points = points[rng.integers(len(points), size=_MOST_SORTED)]
     order = np.argsort(points[:, -1])
     places = (rng.random() + rng.permutation(count)) / count
     if weights is None:

@@ -43,6 +43,7 @@ class Reading(NamedTuple):
         moments: Those of the orthonormal kernels, `(M,)`.
         outside: How many agents were outside the box.
         fault: Why a reading was not believed, or "".
+        whole_leaders: Whether every state of every leader was read and believed, after the start of a run.
     """
 
     leaders: Array
@@ -53,6 +54,7 @@ class Reading(NamedTuple):
     moments: Array | None = None
     outside: int = 0
     fault: str = ""
+    whole_leaders: bool = False
 
 
 class Sensor:
@@ -103,13 +105,14 @@ class Sensor:
         predicted = expected[self._model.leader_rows].reshape(team.count, team.states)
         if leaders is None and optional:
             return Reading(predicted, predicted)
-        if isinstance(leaders, MaskedArray) and leaders.shape in (predicted.shape, (team.count, team.dimension)):
+        masked = isinstance(leaders, MaskedArray) and np.ma.is_masked(leaders)
+        if masked and leaders.shape in (predicted.shape, (team.count, team.dimension)):
             leaders = np.where(np.ma.getmaskarray(leaders), predicted[:, : leaders.shape[1]], np.ma.getdata(leaders))
         states = team.as_states(leaders, predicted)
         # On so few numbers, Python is faster than NumPy.
         near = all(abs(jump) <= self._harmless_jump for jump in (states - predicted).ravel().tolist())
         if near or not (wild := self._wild_leaders(states, predicted)).any():
-            return Reading(states, states)
+            return Reading(states, states, whole_leaders=not masked and np.shape(leaders) == states.shape)
         fault = f"The reading of leader {wild.argmax()} cannot be true, so its predicted state was used."
         return Reading(np.where(wild[:, None], predicted, states), states, fault=fault)
 
@@ -150,7 +153,7 @@ class Sensor:
         inside = swarm.expelled(inside)
         if strict and inside is not points:
             swarm.as_agents(np.where(np.abs(points - inside) <= self._slack, inside, points))
-        return Reading(reading.leaders, reading.leaders_read, inside, strays, shares, None, outside, reading.fault)
+        return reading._replace(agents=inside, strays=strays, weights=shares, outside=outside)
 
     def _confirmed(self, points: Array, inside: Array) -> Array:
         """Return `points`, with none farther out of the box than the second farthest that is plausible.

@@ -137,7 +137,7 @@ class Decider:
         earlier = () if memory is None else memory.forecasts
         after = Memory(
             time=t,
-            estimate=estimate,
+            estimate=estimate.without_agents(),
             sent=(*sent[1:], solution.inputs[0]),
             solution=solution,
             prediction=Prediction.of(wishes.model, wishes.conditions, task, solution),
@@ -162,7 +162,7 @@ class Decider:
             return None
         planned = np.broadcast_to(last.solution.inputs[shift], last.solution.inputs.shape)
         allowed = self._problem.admissible(planned, sent[-1], dt, elapsed)[0]
-        return last._replace(time=t, estimate=estimate, sent=(*sent[1:], allowed), current=False)
+        return last._replace(time=t, estimate=estimate.without_agents(), sent=(*sent[1:], allowed), current=False)
 
     def _inputs_so_far(self, last: Memory | None, t: float, applied: Array | None) -> tuple[tuple[Array, ...], float]:
         """Return the input that has acted and those still under way, and the time for which rate limits hold."""

@@ -169,6 +169,17 @@ def test_a_wind_that_is_no_parameter_leaves_little_error(blown):
     assert run.rms(after=6) < 0.04
 
 
+def test_the_gain_of_the_leaders_own_actuators_is_found():
+    gain = mc.Parameter("gain", 1.0)
+    leaders = mc.Leaders(1, lambda y, u: gain * u, states=2, inputs=2, max_input=2)
+    swarm = LED.replace(interaction=None, leaders=leaders)
+    mpc = filtered(mc.reduce(swarm, mc.Legendre(ROOM, 2)), CIRCLE, parameters={"gain": 0.5, "pull": 0.5})
+    plant = swarm.replace(parameters={"gain": 0.6, "pull": 1.2})
+    run = mc.closed_loop(plant, mpc, agents=CROWD, leaders=[[0, 0]], duration=2, seen=40)
+    assert run.parameters["gain"][-1] == pytest.approx(0.6, rel=0.01)
+    assert run.parameters["pull"][-1] == pytest.approx(1.2, rel=0.05)
+
+
 def test_an_update_restarts_an_estimate(blown):
     mpc = filtered(blown, mc.Track(mc.Centroid(), 0), parameters={"wind": 0.3})
     for k in range(6):
@@ -289,3 +300,26 @@ def test_a_pickled_controller_goes_on_as_the_original_does(blown):
 def test_bad_settings_are_refused(blown, settings, message):
     with pytest.raises(mc.InputError, match=message):
         filtered(blown, mc.Track(mc.Centroid(), 0), **settings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_sequence_of_samples_and_gaps_gives_finite_estimates_that_return_to_the_truth(seed):
+    """Samples are single agents, points, lines or clouds, anywhere, at Unix times that are any time apart."""
+    swarm = LED.replace(interaction=None)
+    mpc = filtered(mc.reduce(swarm, mc.Legendre(ROOM, 2)), mc.Track(mc.Centroid(), [0, 0]), parameters={"pull": 0.3})
+    rng = np.random.default_rng(seed)
+    t = 1.7e9
+    for k in range(12):
+        shape = rng.normal(0, 0.15, (2, 2)) * rng.choice([0, 1e-7, 1], 2)[:, None]
+        agents = rng.uniform(-1, 1, 2) + rng.normal(size=(rng.choice([1, 2, 40]), 2)) @ shape
+        seen = [{"agents": agents}, {"moments": mpc.model.kernels.moments(agents)}, {}][rng.integers(3 if k else 2)]
+        t += rng.choice([1e-3, 0.2, 0.2, 50])
+        step = mpc.step(t, **seen, leaders=[[0, 0]], applied=[0, 0])
+        assert np.isfinite([*step.input, *step.uncertainty.covariance.ravel(), *step.particles.ravel()]).all()
+    # Such samples follow no law, so what they said of the parameter is void.
+    mpc.update(parameters={"pull": 1})
+    for k in range(1, 7):
+        agents = 0.5 + CROWD * np.exp(-0.2 * k)
+        step = mpc.step(t + 0.2 * k, agents=agents, leaders=[[0.5, 0.5]], applied=[0, 0])
+    np.testing.assert_allclose(step.particles.mean(axis=0), agents.mean(axis=0), atol=0.03)
+    np.testing.assert_allclose(step.particles.std(axis=0), agents.std(axis=0), rtol=0.25)

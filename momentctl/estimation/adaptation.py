@@ -41,14 +41,14 @@ class NoiseLevels(NamedTuple):
         process: The variance that a step adds to the prediction, as a share of one agent's.
         bias: The running mean of the whitened innovations, `(k,)`.
         residual: The last measurement minus the estimate made from it, `(k,)`.
-        count: The number of innovations so far.
+        steps: The number of innovations so far.
     """
 
     sampling: float
     process: float
     bias: Array
     residual: Array
-    count: int = 0
+    steps: int = 0
 
     def updated(self, innovation: Array, whitened: Array, residual: Array, sample_covariance: Array) -> "NoiseLevels":
         """Return the levels after one more `innovation`, given the `sample_covariance` of a random sample's z."""
@@ -56,10 +56,10 @@ class NoiseLevels(NamedTuple):
         # Two successive measurements each put their own noise into this difference.
         change = innovation - self.residual
         seen = min(change @ np.linalg.solve(sample_covariance, change) / (2 * size), _MOST_SAMPLING_SEEN)
-        rate = 0.5 if seen < _FAR_BELOW * self.sampling else max(_SAMPLING_RATE, 1 / (self.count + 1 + _PRIOR_STEPS))
+        rate = 0.5 if seen < _FAR_BELOW * self.sampling else max(_SAMPLING_RATE, 1 / (self.steps + 1 + _PRIOR_STEPS))
         sampling = self.sampling + rate * (seen - self.sampling)
         bias = self.bias + _BIAS_RATE * (whitened - self.bias)
         by_chance = size * _BIAS_RATE / (2 - _BIAS_RATE)
         growth = min(_PROCESS_RATE * (bias @ bias / by_chance - _TOLERATED_BIAS), np.log(_FASTEST_GROWTH))
         process = min(max(self.process * np.exp(growth), LEAST_PROCESS), _MOST_PROCESS)
-        return NoiseLevels(max(sampling, _LEAST_SAMPLING), process, bias, residual, self.count + 1)
+        return NoiseLevels(max(sampling, _LEAST_SAMPLING), process, bias, residual, self.steps + 1)

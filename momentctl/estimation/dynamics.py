@@ -110,7 +110,8 @@ class Dynamics:
         for group in (slice(shared), *(slice(k, k + 1) for k in range(shared, len(clouds)))):
             context = contexts[group.start or 0]
             rows = clouds[group].reshape(-1, clouds.shape[2])
-            rates[group].flat = equations.own_map(rows, leaders.ravel(), common, context, compiled=True)
+            own = equations.own_map(rows, leaders.ravel(), common, context, compiled=True)
+            rates[group] = own.reshape(-1, *clouds.shape[1:])
             if equations.pair_sum is not None:
                 interaction = DirectSum(equations.pair_sum, equations.pair_values(common, context), compiled=True)
                 rates[group, :, equations.driven] += [interaction(cloud) for cloud in clouds[group]]

@@ -82,7 +82,9 @@ class FilterObserver(Observer):
         recursion = self._recursion
         belief, cloud, predicted = recursion.predicted(swarm, last, leaders, past.applied, times, rng)
         if reading.whole_leaders:
-            belief = recursion.informed_by_leaders(swarm, belief, leaders, predicted, reading.leaders, past.applied, times)
+            belief = recursion.informed_by_leaders(
+                swarm, belief, leaders, predicted, reading.leaders, past.applied, times
+            )
         return recursion.corrected(swarm, belief, cloud, sample, rng)
 
     def _sample(self, reading: Reading) -> Sample | None:

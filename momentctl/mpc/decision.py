@@ -92,9 +92,9 @@ class Decider:
             try:
                 after, status, failure = self._planned(wishes, memory, t, estimate, sent, elapsed, until)
             except SolverError as error:
-                after = self._fallback(last, t, estimate, sent, elapsed) if settings.on_failure == "fallback" else None
-                if after is None:
+                if settings.on_failure == "raise" or not (older := self._fallback(last, t, estimate, sent, elapsed)):
                     raise
+                after = older
                 status = "fallback"
                 failure = str(error)
         population = estimate.population

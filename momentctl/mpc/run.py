@@ -135,7 +135,8 @@ class Run(AgentResponse):
             "estimates": lambda name: Estimates.from_record(record[name], steps),
             "components": lambda name: Components.from_record(record[name], d, steps),
         }
-        own = {"predicted_centroid": None} | {name: read(name) for name, read in optional.items() if name in record}
+        own: dict[str, Any] = {name: read(name) for name, read in optional.items() if name in record}
+        own.setdefault("predicted_centroid", None)
         step_times = record.floats("step_times", steps)
         return cls(**vars(response), **aims, **own, status=status, step_times=step_times, predicted_leaders=leaders)
 

@@ -55,7 +55,7 @@ class Prediction(ModelResponse):
             return super().plot(ax, output=output)
         values = self.measure(output)
         reference = None
-        tracked = [entry for signal in self.conditions.signals for entry in np.ravel(self.conditions.entries(signal))]
+        tracked = [entry for signal in self.conditions.signals for entry in np.asarray(self.conditions.entries(signal))]
         if entries[0] in tracked:
             ends = np.linspace(self.time[0], self.time[-1], len(self.references) + 1)[1:]
             columns = self.references.T[[tracked.index(entry) for entry in entries]]

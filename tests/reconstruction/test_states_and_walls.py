@@ -165,3 +165,23 @@ def test_no_mass_lies_in_a_wall(method):
     assert not density.mass[~free].any()
     np.testing.assert_allclose(density.mass[free], 1 / free.sum(), rtol=1e-3)
     assert len(density.plot(agents=agents).patches) == len(ELL.convex_pieces())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_true_mass_in_a_random_star_beside_a_wall_lies_within_the_bounds(seed):
+    rng = np.random.default_rng(seed)
+    angles = np.linspace(0, 2 * np.pi, 7, endpoint=False)
+    star = mc.Polygon(rng.uniform(0.5, 1.8, (7, 1)) * np.column_stack([np.cos(angles), np.sin(angles)]))
+    wall = mc.Ball(rng.uniform(-1, 1, 2), 0.4) if seed % 2 else ELL.shifted([1.2, 1.2])
+    swarm = mc.Swarm(ROOM, walls=[wall])
+    # Agents at the corners, just inside or outside, are the ones that a wrong edge would miss.
+    agents = np.vstack([star.vertices[:3] * (1 + 1e-6 * (-1) ** (seed // 2)), rng.normal(0, 0.1, (5, 2))])
+    agents = agents[~wall.contains(agents)]
+    kernels = mc.Legendre(ROOM, 3)
+    lower, upper = mc.mass_bounds(kernels, kernels.moments(agents), star, swarm=swarm)
+    assert lower <= star.contains(agents).mean() <= upper
+    grid = np.vstack([even_grid(ROOM, 41), agents])
+    grid = grid[~wall.contains(grid)]
+    least, most = linear_program(kernels, kernels.moments(agents), grid, star.contains(grid))
+    assert least - 0.2 <= lower <= least + 1e-9
+    assert most - 1e-9 <= upper <= most + 0.2

@@ -9,6 +9,9 @@ os.environ["PYTHONUTF8"] = "1"
 
 import pytest
 
+# These are scripts, which the search for doctests would run by importing them.
+collect_ignore = ["saved", "core/write_sources.py"]
+
 
 def pytest_configure(config):
     # Not deprecations: those of other libraries' internals come and go with their releases.

@@ -80,7 +80,7 @@ class Kernels(Output):
 
     def moments(self, points: ArrayLike, weights: ArrayLike | None = None) -> Array:
         """Return the mean of φ over `points` `(N, n)`, as `(M,)`. `weights` `(N,)` are scaled to sum to 1."""
-        points = as_points("points", points, self.domain.dimension)
+        points = as_points("points", points, self.domain.dimension, drop_masked=weights is None)
         shares = None if weights is None else as_weights(weights, len(points))
         return self.weighted_sum(self.domain.wrap(points), shares)
 

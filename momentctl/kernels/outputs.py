@@ -12,6 +12,7 @@ from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.core.grids import blocks
 from momentctl.core.immutable import Immutable
+from momentctl.core.quantities import unmasked_rows
 from momentctl.core.regions import Box, Region, as_domain, as_region
 from momentctl.core.tracing import Law, trace
 
@@ -45,7 +46,7 @@ class Output(Immutable, ABC):
 
         Every column counts as a position, unless `domain=swarm.states` says which ones are.
         """
-        points = as_array("agents", agents)
+        points = as_array("agents", agents if weights is not None else unmasked_rows("agents", agents))
         if domain is not None:
             points = as_domain(domain).wrap(as_points("agents", points, domain.dimension))
         else:

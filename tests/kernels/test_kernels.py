@@ -178,3 +178,9 @@ def test_outputs_read_the_positions_of_whole_states():
         np.testing.assert_allclose(output.of_agents(agents, domain=STATES), expected, atol=1e-12)
     with pytest.raises(InputError, match="at most the 3 axes"):
         Share(Ball(np.zeros(4), 1)).features(STATES)
+
+
+def test_masked_agents_are_left_out():
+    agents = np.ma.masked_equal([[1.0], [0.0], [2.0]], 0)
+    assert Centroid().of_agents(agents) == pytest.approx([1.5])
+    assert Monomials(LINE, 1).moments(agents) == pytest.approx([1, 1.5])

@@ -26,6 +26,8 @@ _VELOCITY_WEIGHT = 0.5
 _TRAIT_WEIGHT = 1.5
 # On a ring, a group of unlike oscillators is smeared all the way round, so the traits decide nearly alone.
 _TRAIT_WEIGHT_ON_RING = 4.5
+# Agents at a wall count as this many standard deviations away from it.
+_WALL_GAP = 1.0
 # A group is one point if its spread is below this share of the whole population's.
 _COINCIDENT = 1e-12
 # A ring is cut open at the emptiest of this many places.
@@ -104,6 +106,8 @@ class _Metric:
     def __init__(self, swarm: Swarm, sample: Array, shares: Array) -> None:
         d = swarm.domain.dimension
         self._first_trait = swarm.moving_states
+        self._domain = swarm.domain
+        self._solids = [solid for solid in swarm.geometry.solids if solid.region is not None]
         self._trait_weight = _TRAIT_WEIGHT_ON_RING if swarm.domain.periodic.any() else _TRAIT_WEIGHT
         self._center = shares @ sample
         spreads = np.sqrt(shares @ (sample - self._center) ** 2)
@@ -120,6 +124,11 @@ class _Metric:
     def __call__(self, states: Array) -> Array:
         coordinates = np.subtract(states.T, self._center[:, None], order="C")
         coordinates *= self._scales[:, None]
+        # Agents are moved away from the walls, which opens a gap between those on the two sides of a thin one.
+        d = self._domain.dimension
+        for solid in self._solids:
+            distances, normals = solid.plane(self._domain.wrap(states[:, :d]))
+            coordinates[:d] += _WALL_GAP * np.exp(-np.abs(distances) * self._scales[0] / _WALL_GAP) * normals.T
         traits = coordinates[self._first_trait :]
         traits[:] = 2 * self._trait_weight * np.arctan(traits)
         return coordinates

@@ -142,7 +142,10 @@ def test_a_wedge_holds_a_crowd_at_its_tip():
     sides = [mc.Polygon([[-4, sign], [2, 0], [5, 0], [5, 5 * sign]]) for sign in (1, -1)]
     swarm = mc.Swarm(PLANE, drift=wind(1, 0.2), walls=sides)
     run = mixture(swarm, 1).simulate([0, 8], agents=cloud([-2, 0], 0.1), tolerance=1e-7)
-    np.testing.assert_allclose(final(run, mc.Centroid()), [2, 0], atol=0.03)
+    # The mean rests within 0.3% of the half width from both sides, whose slope is 1/6.
+    along, across = final(run, mc.Centroid())
+    assert 2 - 6 * 0.012 < along < 2
+    assert across == pytest.approx(0, abs=1e-3)
 
 
 def test_a_wall_stops_agents_with_inertia():

@@ -120,3 +120,11 @@ def test_a_covariance_that_an_integrator_has_overshot_is_read_as_semidefinite():
     assert np.linalg.eigvalsh(covariance)[0] > -1e-15
     np.testing.assert_allclose(covariance, [[0.04, 0.0201], [0.0201, 0.01]], atol=2e-4)
     np.testing.assert_allclose(model.gaussians(slight).covariances[0], covariance, atol=1e-12)
+
+
+def test_no_component_straddles_a_thin_wall():
+    swarm = mc.Swarm(PLANE, walls=[mc.Box([0.3, -9], [0.32, 9])])
+    agents = swarm.expelled(cloud([0, 0], [0.5, 0.6], 1000))
+    model = mixture(swarm, 4)
+    weights, means, _ = model.gaussians(model.state(agents=agents))
+    assert weights[means[:, 0] > 0.31].sum() == pytest.approx(np.mean(agents[:, 0] > 0.31), abs=0.01)

@@ -67,8 +67,8 @@ class Average:
         self.slope_symbols = ca.SX(0, 1)
         self._derivatives = ca.SX(0, 1)
 
-    def jacobian(self, variables: ca.SX) -> ca.SX:
-        """Return the derivative of `symbols` in `variables`, which are among the inputs.
+    def derivative(self, variables: ca.SX, directions: ca.SX) -> ca.SX:
+        """Return the Jacobian of `symbols` in `variables`, which are among the inputs, times `directions`.
 
         That of Σ w F ξₚ in the coefficient of ξₛ in argument i is Σ w ∂ᵢF ξₚ ξₛ, with ξ₀ = 1. It sets
         `slope_symbols` to those sums, for the arguments that the variables move.
@@ -77,12 +77,13 @@ class Average:
         moved = [ca.jacobian(self._coefficients[i, :].T, variables) for i in range(self._arguments.numel())]
         derivatives = ca.jacobian(self._integrands[self._varying], self._arguments)
         entries = [(f, i) for f, i in zip(*derivatives.sparsity().get_triplet(), strict=True) if moved[i].nnz()]
+        changes = [slope @ directions for slope in moved]
         pairs = _monomials(width)
         sums = ca.SX.sym("slopes", len(pairs), len(entries))
         places = [pairs.index((min(p, s), max(p, s))) for p in range(width) for s in range(width)]
-        blocks = [ca.SX(width, variables.numel()) for _ in self._varying]
+        blocks = [ca.SX(width, directions.size2()) for _ in self._varying]
         for column, (f, i) in enumerate(entries):
-            blocks[f] += ca.reshape(sums[places, column], width, width) @ moved[i]
+            blocks[f] += ca.reshape(sums[places, column], width, width) @ changes[i]
         self.slope_symbols = ca.vec(sums)
         self._derivatives = ca.vertcat(ca.SX(0, 1), *(derivatives[f, i] for f, i in entries))
         return ca.vertcat(*blocks)

@@ -11,6 +11,10 @@ import numpy as np
 
 from momentctl.core.checks import Array
 
+# A compiler's time grows faster than a function's length, to minutes for eight states. A longer Jacobian is
+# therefore computed column by column, which takes a few times the arithmetic.
+_MOST_INSTRUCTIONS = 6000
+
 
 class Items(NamedTuple):
     """Where the B copies of an expression read and write.
@@ -32,8 +36,8 @@ class Sums(Protocol):
     symbols: ca.SX
     slope_symbols: ca.SX
 
-    def jacobian(self, variables: ca.SX) -> ca.SX:
-        """Return the derivative of `symbols` in `variables`, in terms of `slope_symbols`."""
+    def derivative(self, variables: ca.SX, directions: ca.SX) -> ca.SX:
+        """Return the Jacobian of `symbols` in `variables` times `directions`, in terms of `slope_symbols`."""
 
     def evaluate(self, inputs: ca.MX, slopes: bool) -> ca.MX:
         """Return `symbols`, and then `slope_symbols` if `slopes`, with a column for each column of `inputs`."""
@@ -53,11 +57,12 @@ class Term:
         self._items = items
         self._size = size
         self._columns = columns
-        self._sums = sums
+        self._sums = sums if sums is not None and sums.symbols.numel() else None
 
     def __call__(self, source: ca.MX) -> ca.MX:
         """Return the sum, `(size,)`."""
-        (values,) = self._mapped(source, [self._value])
+        function = self._function([self._value], slopes=False)
+        values = function.map(len(self._items.reads))(*self._arguments(source, slopes=False))
         return _added(values, self._items.writes, self._size)
 
     def linearize(self, source: ca.MX) -> tuple[ca.MX, ca.MX]:
@@ -66,31 +71,51 @@ class Term:
         moving = np.flatnonzero(reads[0] < self._columns)
         variables = self._inputs[moving.tolist()]
         local = ca.jacobian(self._value, variables)
-        if self._sums is not None and self._sums.symbols.numel():
-            local += ca.jacobian(self._value, self._sums.symbols) @ self._sums.jacobian(variables)
+        if self._sums is not None:
+            by_sums = ca.jacobian(self._value, self._sums.symbols)
+            local += by_sums @ self._sums.derivative(variables, ca.SX.eye(len(moving)))
         local = ca.sparsify(local)
         if local.nnz() == 0:
             return self(source), ca.MX.zeros(self._size, self._columns)
+        function = self._function([self._value, local.nz[:]], slopes=True)
+        if function.n_instructions() > _MOST_INSTRUCTIONS:
+            function = self._by_columns(variables, local.sparsity())
+        values, slopes = function.map(len(reads)).call(self._arguments(source, slopes=True))
         rows, columns = local.sparsity().get_triplet()
-        values, slopes = self._mapped(source, [self._value, local.nz[:]])
         places = writes[:, rows] + self._size * reads[:, moving[columns]]
         jacobian = _added(slopes, places, self._size * self._columns)
         return _added(values, writes, self._size), ca.reshape(jacobian, self._size, self._columns)
 
-    def _mapped(self, source: ca.MX, results: list[ca.SX]) -> list[ca.MX]:
-        """Return each of `results` with a column for each item. A second result may use the slopes of the sums."""
-        reads = self._items.reads
+    def _by_columns(self, variables: ca.SX, pattern: ca.Sparsity) -> ca.Function:
+        """Return one item's value and its Jacobian's entries in `pattern`, by a loop over the columns."""
+        count = variables.numel()
+        direction = ca.SX.sym("direction", count)
+        seeds = direction
+        if self._sums is not None:
+            seeds = ca.vertcat(direction, self._sums.derivative(variables, direction))
+            variables = ca.vertcat(variables, self._sums.symbols)
+        column = self._function([ca.densify(ca.jtimes(self._value, variables, seeds))], True, direction)
+        value = self._function([self._value], slopes=True)
+        arguments = value.mx_in()
+        shared = list(range(len(arguments)))
+        dense = column.map("columns", "serial", count, shared, [])(*arguments, ca.DM(np.eye(count)))
+        return ca.Function("term_by_columns", arguments, [value(*arguments), ca.vec(dense)[pattern.find()]])
+
+    def _function(self, results: list[ca.SX], slopes: bool, *further: ca.SX) -> ca.Function:
+        """Return one item's `results`, as a function of one column of each of `_arguments`, and of `further`."""
         factor = ca.SX.sym("factor")
         if (self._items.factors != 1).any():
             results = [factor * result for result in results]
         symbols = [self._inputs, factor]
-        arguments = [ca.reshape(source[reads.ravel().tolist()], -1, len(reads)), ca.DM(self._items.factors).T]
-        if self._sums is not None and self._sums.symbols.numel():
-            slopes = len(results) > 1
+        if self._sums is not None:
             symbols.append(ca.vertcat(self._sums.symbols, *[self._sums.slope_symbols] * slopes))
-            arguments.append(self._sums.evaluate(arguments[0], slopes))
-        function = ca.Function("term", symbols, [ca.vec(result) for result in results], {"cse": True})
-        return function.map(len(reads)).call(arguments)
+        return ca.Function("term", [*symbols, *further], [ca.vec(result) for result in results], {"cse": True})
+
+    def _arguments(self, source: ca.MX, slopes: bool) -> list[ca.MX]:
+        """Return the inputs, the factors and any sums, each with a column for each item."""
+        reads, _, factors = self._items
+        inputs = ca.reshape(source[reads.ravel().tolist()], -1, len(reads))
+        return [inputs, ca.DM(factors).T, *([] if self._sums is None else [self._sums.evaluate(inputs, slopes)])]
 
 
 def _added(values: ca.MX, places: Array, size: int) -> ca.MX:

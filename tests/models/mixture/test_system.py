@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import momentctl as mc
+from momentctl.models.mixture import terms
 from momentctl.models.mixture.cubature import normal_rule
 from momentctl.models.rollout import Rollout
 from tests.models.mixture.helpers import PLANE, cloud, final, mixture, wind
@@ -47,8 +48,9 @@ def test_rules_have_the_first_moments_of_a_normal(fine, coarse):
         np.testing.assert_allclose(weights @ points[:, :fine] ** 6, 15)
 
 
-@pytest.mark.parametrize("name", SWARMS)
-def test_the_jacobian_is_that_of_the_rate(name):
+@pytest.mark.parametrize(("name", "by_columns"), [("walls", False), ("inertia", True), ("cylinder", False)])
+def test_the_jacobian_is_that_of_the_rate(name, by_columns, monkeypatch):
+    monkeypatch.setattr(terms, "_MOST_INSTRUCTIONS", 0 if by_columns else np.inf)
     swarm = SWARMS[name]()
     model = mixture(swarm, 3)
     agents = np.random.default_rng(0).uniform(-0.9, 0.9, (60, swarm.states.dimension))

@@ -11,10 +11,10 @@ from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.core.progress import progress
 from momentctl.problem.gathering import DistanceToGo, Gather
-from momentctl.problem.goals import Reach, Track
+from momentctl.problem.goals import Minimize, Reach, Track
 from momentctl.solvers.search import Cloud, Sample, Search
 from momentctl.solvers.search.equations import Equations
-from momentctl.solvers.search.search import EXHAUSTIVE, GLANCE, THOROUGH, USUAL, Schedule
+from momentctl.solvers.search.tournament import EXHAUSTIVE, GLANCE, THOROUGH, USUAL, Schedule
 from momentctl.solvers.transcription import Solution
 from momentctl.trajectory.checking import Attempt, Checker
 from momentctl.trajectory.confirmation import Outcome, confirm
@@ -61,7 +61,7 @@ class Planner:
 
         search = Search(problem, equations)
         outcomes: list[Outcome] = []
-        for schedule in [GLANCE] * self._meets_goals(local) + [USUAL, THOROUGH, EXHAUSTIVE]:
+        for schedule in self._schedules(local):
             samples = self._search(search, schedule)
             attempts += self._carried(samples)
             if self._polish_may_pay(attempts, schedule):
@@ -76,6 +76,13 @@ class Planner:
         if not outcomes:
             raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
         return min(outcomes, key=lambda each: (each.attempt.shortfall, each.lapses, self._checker.rank(each.attempt)))
+
+    def _schedules(self, local: Solution | None) -> list[Schedule]:
+        """Return the searches to try in turn, given where the descent from rest has ended."""
+        if any(isinstance(goal, Minimize) for goal in self._goals):
+            # Such a goal has no value at which it is met, so a short search cannot tell that it has done enough.
+            return [THOROUGH, EXHAUSTIVE]
+        return [GLANCE] * self._meets_goals(local) + [USUAL, THOROUGH, EXHAUSTIVE]
 
     def _search(self, search: Search, schedule: Schedule) -> list[Sample]:
         checker = self._checker
@@ -116,7 +123,8 @@ class Planner:
             return True
         if all(attempt.failure is not None for attempt in attempts):
             # A descent finds no way that the search has missed, but it mends a constraint that is nearly kept.
-            return schedule is EXHAUSTIVE or any(not self._pens[0][0].shortfall(self._swarm, a.run) for a in attempts)
+            lacking = [sum(goal.shortfall(self._swarm, each.run) for goal, _ in self._pens) for each in attempts]
+            return schedule is EXHAUSTIVE or min(lacking) == 0
         # If gathering is all that is asked, it would trade the feedback and the berth from walls for a little time.
         return len(self._pens) < len(self._goals) or bool(self._checker.time_cost)
 

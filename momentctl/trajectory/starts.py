@@ -10,9 +10,10 @@ from momentctl.problem.avoidance import Avoid
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
-# A descent stops after this many iterations, or when one gains less than this share of the cost.
-_ITERATIONS = 60
-_GAIN = 1e-4
+# A descent stops after this many iterations, or when one gains less than this share of the cost. That ranks the
+# starts, and only the best is taken further.
+_ITERATIONS = 25
+_GAIN = 1e-3
 # Following a path is nearly a linear problem.
 _FOLLOWING_ITERATIONS = 10
 # While a path is followed, changing an input by its whole size costs as much as missing by 3% of the domain.
@@ -32,7 +33,7 @@ def straight_line(newton: GaussNewton, task: Task) -> Array | None:
     problem = newton.problem
     rest = problem.admissible(np.zeros((problem.steps, problem.model.input_size)), task.previous, task.dt)
     try:
-        return newton.converge(_without_obstacles(problem, task), rest, _ITERATIONS // 2).inputs
+        return newton.converge(_without_obstacles(problem, task), rest, _ITERATIONS).inputs
     except DivergenceError:
         return None
 
@@ -100,7 +101,7 @@ def _shortened(newton: GaussNewton, task: Task, best: Solution, time_cost: float
     while factor < _LAST_CUT and best.dt > _SHORTEST * task.dt:
         shorter = on_grid(newton.problem, task, factor * best.dt)
         inputs = newton.problem.admissible(best.inputs / factor, task.previous, shorter.dt)
-        trial = newton.converge(shorter, inputs, _ITERATIONS // 2)
+        trial = newton.converge(shorter, inputs, _ITERATIONS)
         if total(trial) < total(best):
             best = trial
         else:

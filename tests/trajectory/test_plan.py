@@ -8,7 +8,8 @@ import pytest
 import momentctl as mc
 from momentctl import cases
 
-ROOM, DISC = mc.Box([-2, -2], [2, 2]), mc.Ball([0, 0], 0.35)
+ROOM = mc.Box([-2, -2], [2, 2])
+DISC = mc.Ball([0, 0], 0.35)
 HUDDLE = np.random.default_rng(0).normal(0, 0.03, (40, 2))
 HUDDLE -= HUDDLE.mean(axis=0)
 
@@ -165,3 +166,32 @@ def test_a_circle_needs_the_inputs_that_kinematics_says(kind, needed):
     assert max(violation.amount for violation in check.violations) == pytest.approx(needed - 2.5, abs=0.02)
     assert all("max_input" in violation.constraint for violation in check.violations)
     assert check.plot().get_xlabel() == "time"
+
+
+def test_a_leader_waits_for_a_moving_obstacle_and_the_saved_plan_remembers_its_way(tmp_path):
+    # The cart crosses the straight line at t = 2, when a leader of constant speed would be there.
+    cart = mc.Avoid(mc.Ball([0, -2], 0.5), path=lambda t: [0, t], followers=False)
+    model = towed(mc.SingleIntegrator(1, max_input=3))
+    goal = mc.Reach(mc.LeaderPositions(), [[1.5, 0]])
+    plan = mc.plan(model, goal, agents=HUDDLE, leaders=[[-1.5, 0]], duration=4, steps=8, constraints=cart)
+    time = np.linspace(0, 4, 401)
+    assert np.linalg.norm(plan(time)[0] - [0 * time, time - 2], axis=0).min() >= 0.5
+    plan.save(tmp_path / "plan.npz")
+    np.testing.assert_allclose(mc.load(tmp_path / "plan.npz").shifts[0], [0 * plan.time, plan.time])
+
+
+def test_a_goal_that_is_left_far_off_is_named_with_the_limit_that_binds():
+    model = towed(mc.SingleIntegrator(1, max_input=0.2))
+    plan = mc.plan(model, mc.Track(mc.Centroid(), [1.5, 0]), agents=HUDDLE, leaders=[[0, 0]], duration=2, steps=5)
+    assert "Track(Centroid()) is missed" in repr(plan)
+    assert "max_input of leader 0" in repr(plan)
+    assert plan.optimal
+
+
+def test_a_plan_is_not_called_optimal_if_the_polish_has_not_converged(monkeypatch):
+    monkeypatch.setattr("momentctl.trajectory.correction._OPTIMUM", (1, 1e-4))
+    monkeypatch.setattr("momentctl.trajectory.correction._MOST_IPOPT_STATES", 0)
+    model = towed(mc.SingleIntegrator(1))
+    plan = mc.plan(model, mc.Reach(mc.Centroid(), [1, 0]), agents=HUDDLE, leaders=[[0, 0]], duration=2, steps=5)
+    assert not plan.optimal
+    assert "not confirmed" in repr(plan)

@@ -32,6 +32,17 @@ _ON_VECTORS = {
     "constpow": "lanes_exp({1} * lanes_log({0}))",
 }
 
+# In `OPERATIONS` these give double precision, which would spread through the rest of a graph.
+_TESTS: dict[str, Any] = {
+    "less": np.less,
+    "less_equal": np.less_equal,
+    "equal": np.equal,
+    "not_equal": np.not_equal,
+    "not": np.logical_not,
+    "and": np.logical_and,
+    "or": np.logical_or,
+}
+
 # Laws guard their divisions with constants such as 1e-60. In single precision these must not become zero.
 _SINGLE_RANGE = (1e-24, 1e30)
 
@@ -76,54 +87,25 @@ def _c_function(name: str, graph: Graph, dtype: type) -> str:
 
 
 class ArrayFunction:
-    """`graph` in NumPy and in the precision `dtype`. Each argument is a sequence of its entries, which broadcast.
-
-    The steps become Python source once, which halves the time of interpreting them on small arrays.
-    """
+    """`graph` in NumPy and in the precision `dtype`. Each argument is a sequence of its entries, which broadcast."""
 
     def __init__(self, graph: Graph, dtype: type) -> None:
-        names: dict[str, Any] = {}
-        lines = []
-        for operation, target, first, second, value in graph.steps:
-            if operation == "input":
-                lines.append(f"r{target} = a[{first}][{second}]")
-            elif operation == "output":
-                lines.append(f"result[{target}] = r{first}")
-            elif operation == "constant":
-                names[f"c{len(names)}"] = dtype(_in_range(value, dtype))
-                lines.append(f"r{target} = c{len(names) - 1}")
-            else:
-                names[operation + "_"] = _numpy_operation(operation, dtype)
-                operands = [f"r{first}", f"r{second}"][: OPERATIONS[operation].arity]
-                lines.append(f"r{target} = {operation}_({', '.join(operands)})")
-        body = "\n    ".join([f"result = [None] * {graph.size}", *lines, "return result"])
-        # The source holds nothing but register numbers and the names in OPERATIONS.
-        exec(f"def function(*a):\n    {body}", names)
-        self._function = names["function"]
+        self._graph = graph
         self._dtype = dtype
+        values = {step.value for step in graph.steps if step.operation == "constant"}
+        self._constants = {value: dtype(_in_range(value, dtype)) for value in values}
 
     def __call__(self, shape: tuple[int, ...], *arguments: Any) -> np.ndarray:
         """Return the result `(size, *shape)`."""
-        entries = self._function(*arguments)
-        result: np.ndarray = np.empty((len(entries), *shape), self._dtype)
-        for k, entry in enumerate(entries):
+        result: np.ndarray = np.empty((self._graph.size, *shape), self._dtype)
+        for k, entry in enumerate(self._graph.run(arguments, self._constants.__getitem__, self._apply)):
             result[k] = entry
         return result
 
-
-def _numpy_operation(name: str, dtype: type) -> Any:
-    tests = {
-        "less": np.less,
-        "less_equal": np.less_equal,
-        "equal": np.equal,
-        "not_equal": np.not_equal,
-        "not": np.logical_not,
-        "and": np.logical_and,
-        "or": np.logical_or,
-    }
-    if name in tests:
-        return lambda *values: tests[name](*values).astype(dtype)
-    return OPERATIONS[name].numpy
+    def _apply(self, name: str, values: Sequence[Any]) -> Any:
+        if name in _TESTS:
+            return _TESTS[name](*values).astype(self._dtype)
+        return OPERATIONS[name].numpy(*values)
 
 
 def _in_range(value: float, dtype: type) -> float:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.core.checks import Array
+from momentctl.solvers.search.equations import Equations
 from momentctl.solvers.search.evolution import Evolution
 from momentctl.solvers.search.prior import Prior
 from momentctl.solvers.search.rollouts import Rollouts, Scores
-from momentctl.solvers.search.setting import Setting
+from momentctl.solvers.search.setting import Cloud, Setting, make_setting
 from momentctl.solvers.search.steering import PACE
+from momentctl.solvers.transcription import Task, Transcription
 
 # Breaking a hard row by its whole scale costs this many times as much as a typical random manoeuvre.
 _VIOLATION_PRICE = 30.0
@@ -21,6 +23,12 @@ _SHORTFALL_PRICE = 3.0
 _CONTACT_PRICE = 3.0
 # Enough manoeuvres for a median.
 _PROBES = 16
+# The relative error of the integration while routes are compared. This share of the probes must keep it: the others
+# may be chaotic, which no step resolves.
+_ROUGH_ERROR = 0.02
+_AGREEING = 0.75
+# A roll-out takes at most this many Heun steps. A law that needs more is too stiff to be searched.
+_MOST_STEPS = 4000
 
 Shortfall = Callable[[Array, Array], Array]
 """(points `(S, n, states)`, weights `(n,)`) → how far each cloud ends from where it must be, `(S,)`."""
@@ -70,23 +78,64 @@ class Islands:
 
 
 class Sampler(NamedTuple):
-    """The roll-outs of one setting.
+    """The roll-outs of `task` on `cloud`, whose arrays are `setting`.
 
     Attributes:
         typical: The size of a random manoeuvre's cost.
-        dt, time_cost: The length of a step if the whole duration is taken, and the cost of that.
+        time_cost: The cost of taking the whole duration.
         shortfall: The condition on the end, if there is one.
         report: Is told the number of roll-outs after each generation.
     """
 
     rollouts: Rollouts
-    setting: Setting
+    equations: Equations
+    problem: Transcription
+    task: Task
+    cloud: Cloud
     prior: Prior
-    typical: float
-    dt: float
+    setting: Setting
+    typical: float = 1.0
     time_cost: float = 0.0
     shortfall: Shortfall | None = None
     report: Callable[[int], object] = lambda count: None
+
+    @property
+    def operations(self) -> int:
+        """The arithmetic of one roll-out."""
+        return self.problem.intervals * self.equations.operations(self.setting.point_count, self.setting.substeps)
+
+    def on(self, cloud: Cloud, rng: np.random.Generator | None, substeps: int | None = None) -> "Sampler":
+        """Return this sampler on `cloud`, with new noise from `rng`, and with other `substeps` if given."""
+        grid = self.prior.knots, substeps or self.setting.substeps
+        return self._replace(
+            cloud=cloud, setting=make_setting(self.problem, self.equations, self.task, cloud, *grid, rng)
+        )
+
+    def refined(self, islands: Islands, error: float, least: int, most: int, rng: np.random.Generator) -> "Sampler":
+        """Return this sampler with the fewest Heun steps in an interval that give the costs of `islands` to `error`.
+
+        The stiffness of a law shows only where the points go, so each number of steps is tried against twice as many.
+        """
+        probes = islands.probes(self.prior)
+
+        def costs(substeps: int) -> Array:
+            # Noise would differ from one grid to the next, and hide the integrator's error.
+            return self.rollouts(self.on(self.cloud, None, substeps).setting, probes).cost
+
+        substeps = least
+        while substeps < min(most, _MOST_STEPS // self.problem.intervals):
+            fine = costs(2 * substeps)
+            with np.errstate(invalid="ignore"):
+                close = np.abs(costs(substeps) - fine) <= error * np.abs(fine)
+            if np.mean(close & np.isfinite(fine)) >= _AGREEING:
+                break
+            substeps += 1 + substeps // 3
+        return self.on(self.cloud, rng, substeps)
+
+    def merits_of(self, genes: Array, follow: Array) -> Array:
+        """Return the merits of `genes` `(S, size)` with their `follow` `(S,)`."""
+        manoeuvres = self.prior.manoeuvres(genes[:, None], follow)
+        return self.merits(manoeuvres, self.rollouts(self.setting, manoeuvres))
 
     def merits(self, manoeuvres: Array, scores: Scores) -> Array:
         """Return what is minimised, `(S,)`."""
@@ -122,7 +171,7 @@ class Sampler(NamedTuple):
         return [
             Sample(
                 inputs=scores.inputs[i],
-                dt=self.dt * float(options[i, PACE]),
+                dt=self.task.dt * float(options[i, PACE]),
                 cost=float(scores.cost[i]),
                 violation=float(scores.violation[i]),
                 merit=float(islands.merits[i]),
@@ -131,3 +180,27 @@ class Sampler(NamedTuple):
             )
             for i in range(len(manoeuvres))
         ]
+
+
+def make_sampler(
+    rollouts: Rollouts,
+    equations: Equations,
+    problem: Transcription,
+    task: Task,
+    cloud: Cloud,
+    prior: Prior,
+    islands: Islands,
+    rng: np.random.Generator,
+    substeps: int | None = None,
+) -> Sampler:
+    """Return a sampler that takes its typical cost, and its `substeps` if none are given, from samples of `islands`.
+
+    That cost is infinite if they all diverge.
+    """
+    setting = make_setting(problem, equations, task, cloud, prior.knots, substeps or 1, rng)
+    sampler = Sampler(rollouts, equations, problem, task, cloud, prior, setting)
+    if substeps is None:
+        sampler = sampler.refined(islands, _ROUGH_ERROR, 1, _MOST_STEPS, rng)
+    costs = rollouts(sampler.setting, islands.probes(prior)).cost
+    finite = np.abs(costs[np.isfinite(costs)])
+    return sampler._replace(typical=(float(np.median(finite)) or 1.0) if len(finite) else np.inf)

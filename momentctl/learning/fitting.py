@@ -206,10 +206,13 @@ class Fitting:
         return Iterate(unknowns, values, score, np.zeros((len(values), len(values))))
 
     def _solved(self, objective: Objective, iterate: Iterate, tolerance: float) -> Iterate:
-        # The ridge is chosen twice, as the first choice rests on the residuals of the starting values.
+        # The ridge is chosen twice, as the first choice rests on the residuals of the starting values. A likelihood
+        # that has stalled belongs to laws that are only approximate, and forecasts will finish those.
         caution = 1.0 if iterate.unknowns.variance.any() else _CAUTION
         for _ in range(2):
             iterate = minimize(objective, with_ridge(iterate, caution), tolerance)
+            if iterate.remaining() > tolerance and caution == 1:
+                break
         return iterate
 
     def _finished(
@@ -224,7 +227,8 @@ class Fitting:
             # The error of a rule of second order is four thirds of what halving its step changes.
             step_error = 4 / 3 * (trial.step() - iterate.step())
             allowed = np.maximum(_STEP_ERROR * uncertainty(iterate).errors, _STEP_SHARE * np.abs(iterate.values))
-            if (np.abs(step_error) <= allowed).all():
+            # In exact tracks the variances are the error of the step itself, and would never settle.
+            if ((np.abs(step_error) <= allowed) | unknowns.variance).all():
                 break
             step /= 2
             step_error /= 4

@@ -172,7 +172,7 @@ def _stacked(parts: list[Array], shape: tuple[int, ...]) -> Array:
     points = np.empty((sum(part.shape[-1] for part in parts), *shape))
     first = 0
     for part in parts:
-        points[first : first + part.shape[-1]] = np.moveaxis(part, -1, 0)
+        points[first : first + part.shape[-1]] = part.transpose(-1, *range(len(shape)))
         first += part.shape[-1]
     return points
 

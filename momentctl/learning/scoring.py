@@ -15,9 +15,9 @@ LEAST_RIDGE = 1e-9
 
 _MOST_PASSES = 20
 # Levenberg and Marquardt's damping: where it starts after a failed step, its factor, and where it gives up.
-_FIRST_DAMPING = 1e-2
+_FIRST_DAMPING = 0.1
 _DAMPING_FACTOR = 10.0
-_MOST_DAMPING = 1e2
+_MOST_DAMPING = 10.0
 # A step that does not lower the cost must shorten the next step to this share, and raise the cost by no more than
 # this much for each residual.
 _CONTRACTION = 0.8

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from types import FunctionType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import cloudpickle
 import numpy as np
@@ -15,8 +15,15 @@ class Immutable:
     A lambda that an object holds is pickled by value.
     """
 
+    _cached_names: ClassVar[frozenset[str]] = frozenset()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        members = {name: member for base in reversed(cls.__mro__) for name, member in vars(base).items()}
+        cls._cached_names = frozenset(name for name, member in members.items() if isinstance(member, cached_property))
+
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__ or self._is_cached(name):
+        if name in self.__dict__ or name in self._cached_names:
             raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}.")
         object.__setattr__(self, name, read_only(value) if isinstance(value, np.ndarray) else value)
 
@@ -24,7 +31,7 @@ class Immutable:
         raise AttributeError(f"{type(self).__name__} is immutable: {name} cannot be deleted.")
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in self.__dict__.items() if not self._is_cached(name)}
+        state = {name: value for name, value in self.__dict__.items() if name not in self._cached_names}
         return {name: _ByValue(value) if isinstance(value, FunctionType) else value for name, value in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -34,13 +41,11 @@ class Immutable:
     def _with(self, **changes: Any) -> Self:
         """Return a shallow copy with `changes` to its attributes, unchecked, and with nothing cached."""
         copy = object.__new__(type(self))
-        kept = {name: value for name, value in self.__dict__.items() if not self._is_cached(name)}
-        for name, value in (kept | changes).items():
+        dropped = self._cached_names.union(changes)
+        vars(copy).update({name: value for name, value in self.__dict__.items() if name not in dropped})
+        for name, value in changes.items():
             setattr(copy, name, value)
         return copy
-
-    def _is_cached(self, name: str) -> bool:
-        return isinstance(getattr(type(self), name, None), cached_property)
 
 
 class _ByValue:

@@ -214,8 +214,11 @@ def _helpful_exchanges(cloud: Cloud, summary: Array, newcomers: Array, leaving: 
     # Two particles at random differ by twice the features' covariance.
     harmless = _HARMLESS * 2 * len(summary) / len(cloud.particles) ** 2
     wanted = np.zeros(len(leaving), dtype=bool)
-    for k, change in enumerate(changes.T @ whitener.T):
-        if change @ (change - 2 * remaining) <= harmless:
+    whitened = changes.T @ whitener.T
+    # A change c adds ‖c‖² − 2 c·remaining to the squared distance.
+    thresholds = (np.sum(whitened**2, axis=1) - harmless) / 2
+    for k, change in enumerate(whitened):
+        if change.dot(remaining) >= thresholds[k]:
             wanted[k] = True
             remaining = remaining - change
     return wanted

@@ -9,8 +9,8 @@ from momentctl.core.errors import InputError
 # In inches: the figure of a scene with series beside it, and the least height of each series.
 _OVERVIEW_SIZE = (11.5, 4.8)
 _SERIES_HEIGHT = 1.7
-# As a share of the figure's width.
-_LEFT_MARGIN = 0.015
+# As a share of the figure's width or height.
+_MARGIN = 0.02
 
 
 def one_panel(ax: Any) -> Any:
@@ -44,8 +44,8 @@ def scene_and_series(ax: Any, series: int) -> Any:
 
     width, height = _OVERVIEW_SIZE
     figure = plt.figure(figsize=(width, max(height, _SERIES_HEIGHT * series)))
-    # Constrained layout leaves too little room for the label beside a scene of fixed proportions.
-    figure.set_layout_engine("constrained", rect=(_LEFT_MARGIN, 0, 1 - _LEFT_MARGIN, 1))
+    # Constrained layout leaves too little room for the labels round a scene of fixed proportions.
+    figure.set_layout_engine("constrained", rect=(_MARGIN, _MARGIN, 1 - _MARGIN, 1 - 2 * _MARGIN))
     # Grids of their own keep the scene's legend and proportions from squeezing the series.
     halves = figure.add_gridspec(1, 2, width_ratios=[5, 4])
     scene = figure.add_subplot(halves[0].subgridspec(1, 1)[0])

@@ -17,6 +17,8 @@ from momentctl.plotting.shapes import check_axes, joined, polygons, unbroken
 _MOST_PATHS = 200
 # More leaders than this get no numbers, which would cover the scene.
 _MOST_NUMBERED = 8
+# A legend of more columns would be wider than the scene.
+_MOST_COLUMNS = 5
 
 
 def plot_scene(ax: Any, scene: Scene, axes: tuple[int, int] = (0, 1), view: Box | None = None) -> Any:
@@ -28,7 +30,10 @@ def plot_scene(ax: Any, scene: Scene, axes: tuple[int, int] = (0, 1), view: Box 
         _draw_against_time(ax, scene, ends)
     else:
         _draw_plane(ax, scene, shown, ends)
-    ax.legend(handles=legend_handles(ax), loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, **style.LEGEND)
+    handles = legend_handles(ax)
+    rows = -(-len(handles) // _MOST_COLUMNS)
+    columns = -(-len(handles) // rows)
+    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style.LEGEND)
     return ax
 
 

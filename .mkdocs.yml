@@ -1,28 +1,58 @@
 site_name: momentctl
-theme: readthedocs
+theme:
+  name: readthedocs
+  # Pygments colours the code when the site is built, so that it loads nothing from elsewhere.
+  highlightjs: false
+  navigation_depth: 2
+extra_css: [manual.css]
+exclude_docs: "*.py"
 nav:
-  - index.md
-  - guides/reduce.md
-  - background/method.md
-  - reference/swarms.md
-  - reference/closures.md
-  - reference/fits.md
-  - reference/trust.md
-  - reference/reconstruction.md
-  - reference/goals.md
-  - reference/planning.md
-  - reference/mpc.md
-  - reference/compiler.md
-  - reference/files.md
-  - reference/tracks.md
-  - reference/export.md
-  - reference/parallel.md
-  - background/paper.md
-  - background/benchmarks.md
-  - reference/api.md
-  - architecture.md
+  - Overview: index.md
+  - Guides:
+      - guides/reduce.md
+      - guides/plan.md
+      - guides/track.md
+  - Gallery:
+      - Every example: gallery.md
+  - Reference:
+      - Swarms: reference/swarms.md
+      - Laws: reference/laws.md
+      - Which closure when: reference/closures.md
+      - Nodes: reference/nodes.md
+      - Fits: reference/fits.md
+      - Trust: reference/trust.md
+      - Reconstruction: reference/reconstruction.md
+      - reference/goals.md
+      - reference/planning.md
+      - reference/mpc.md
+      - reference/estimation.md
+      - Following and exploring: reference/exploring.md
+      - reference/tracks.md
+      - reference/plots.md
+      - reference/files.md
+      - reference/export.md
+      - reference/parallel.md
+      - reference/compiler.md
+      - reference/troubleshooting.md
+      - reference/limits.md
+      - reference/glossary.md
+      - API: reference/api.md
+  - Background:
+      - background/method.md
+      - background/paper.md
+      - background/benchmarks.md
+      - Accuracy: background/accuracy.md
+      - background/agents.md
+      - background/mixture.md
+      - architecture.md
+markdown_extensions:
+  - md_in_html
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+  - pymdownx.snippets: {base_path: [!relative $config_dir ], check_paths: true}
 validation:
   anchors: warn
+  omitted_files: warn
 plugins:
   - search
   - mkdocstrings:
@@ -30,6 +60,7 @@ plugins:
         python:
           options:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false, warnings: false}
+            extensions: [docs/doctests.py]
             filters: ["!^_", "^__call__$"]
             heading_level: 3
             merge_init_into_class: true

@@ -14,7 +14,7 @@ def nearest(x, ys):
 
 quick = "--quick" in sys.argv
 room = mc.Box([-2, -2], [2, 2])
-swarm = mc.Swarm(room, leader_field=nearest, leaders=mc.SingleIntegrator(3, max_input=1.5))
+swarm = mc.Swarm(room, leader_field=nearest, noise=0.2, leaders=mc.SingleIntegrator(3, max_input=1.5))
 model = mc.reduce(swarm, mc.Legendre(room, 3 if quick else 5))
 
 leaders = np.array([[0.8, 0], [-0.4, 0.7], [-0.4, -0.7]])

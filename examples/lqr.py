@@ -1,6 +1,7 @@
 """Design an LQR with python-control on a linearised model, and judge it on the agents."""
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 
 import momentctl as mc
@@ -22,14 +23,21 @@ centroid = system.C[:2]
 gain, _, _ = control.lqr(system, 20 * centroid.T @ centroid, np.eye(2))
 
 errors = {}
+_, ax = plt.subplots(figsize=(6.4, 3.4), layout="constrained")
 for name, feedback in {"LQR": gain, "leader parked at the target": 0 * gain}.items():
     agents = np.random.default_rng(1).normal([-0.5, -0.4], 0.2, (300, 2))
     leaders = [target]
+    distances = [np.linalg.norm(agents.mean(axis=0) - target)]
     for k in range(15):
         u = -feedback @ rest.deviation(model.state(agents=agents, leaders=leaders))
         moved = swarm.simulate([0, 0.1], agents=agents, leaders=leaders, inputs=u, seed=k)
         agents = moved.agents[..., -1]
         leaders = moved.leaders[..., -1]
-    errors[name] = np.linalg.norm(agents.mean(axis=0) - target)
+        distances.append(np.linalg.norm(agents.mean(axis=0) - target))
+    ax.plot(0.1 * np.arange(16), distances, label=name)
+    errors[name] = distances[-1]
     print(f"{name}: the agents' centroid is {errors[name]:.3f} from the target at t = 1.5")
+ax.set(xlabel="time", ylabel="centroid's distance from the target", ylim=(0, None))
+ax.legend()
+ax.figure.savefig("lqr.png", dpi=110)
 assert errors["LQR"] < errors["leader parked at the target"] / 3

@@ -32,10 +32,11 @@ opti.minimize(ca.sumsqr(u))
 opti.set_initial(x, np.tile(start[:, None], steps + 1))
 opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
 
-for held in opti.solve().value(u):
-    moved = swarm.simulate([0, dt], agents=agents, leaders=leaders, inputs=[held])
-    agents = moved.agents[..., -1]
-    leaders = moved.leaders[..., -1]
-miss = abs(agents.mean() - target)
+inputs = opti.solve().value(u)
+time = np.linspace(0, steps * dt, steps + 1)
+path = mc.Waypoints(time, (np.append(0, dt * np.cumsum(inputs)) + leaders)[:, None], smooth=False)
+run = swarm.simulate(time, agents=agents, leaders=path)
+miss = abs(run.agents[:, 0, -1].mean() - target)
 print(f"The agents' centroid ends {miss:.1e} from the target")
+run.plot().figure.savefig("opti.png", dpi=100)
 assert miss < 5e-3

@@ -10,7 +10,12 @@ swarm = mc.cases.kuramoto(coupling=0.2, pacemaker=1.5, noise=0.2)
 circle = swarm.domain
 model = mc.reduce(swarm, mc.Fourier(circle, 12), mc.Projection(leader_kernels=mc.Fourier(circle, 1)))
 
-order = mc.Mean(lambda x: [np.cos(x), np.sin(x)])
+
+def phasor(x):
+    return [np.cos(x), np.sin(x)]
+
+
+order = mc.Mean(phasor)
 beat = mc.Track(order, lambda t: [np.cos(t), np.sin(t)])
 mpc = mc.MPC(model, [beat], horizon=15, dt=0.1)
 

@@ -38,4 +38,6 @@ for name, run in runs.items():
     errors = f"centroid RMS {run.rms(0, after=2):.2g}, covariance RMS {run.rms(1, after=2, relative=True):.2%}"
     print(f"{name}: {errors}, median step {1e3 * np.median(run.step_times):.1f} ms")
 print(runs["Both, with a filter"].estimates.parameters["strength"])
-runs["As modelled"].plot()[0].figure.savefig("shape_crowd.png", dpi=110)
+scene, _, spread, _ = runs["As modelled"].plot()
+spread.set_ylim(-0.03, 0.06)  # The crowd starts twenty times as spread out, which would flatten the rest.
+scene.figure.savefig("shape_crowd.png", dpi=110)

@@ -85,7 +85,7 @@ def add_region(ax: Any, kind: str, outlines: list[Array]) -> Any:
 
     fill, edge, layer = style.REGIONS[kind]
     # The edge is stroked first and the fill laid over it, which hides the cuts between convex pieces.
-    stroke = withStroke(linewidth=1, foreground=edge)
+    stroke = withStroke(linewidth=1.6, foreground=edge)
     label = kind if outlines else None
     patch = PathPatch(as_path(outlines), facecolor=fill, lw=0, zorder=layer, path_effects=[stroke], label=label)
     return ax.add_artist(patch)

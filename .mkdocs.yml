@@ -61,7 +61,7 @@ plugins:
           options:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false, warnings: false}
             extensions: [docs/doctests.py]
-            filters: ["!^_", "^__call__$"]
+            filters: ["!^_", "!^(from_)?record$", "^__call__$"]
             heading_level: 3
             merge_init_into_class: true
             separate_signature: true

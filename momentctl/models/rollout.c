@@ -2,6 +2,8 @@
 
    Before this stand CasADi's `rate`, `linearize` and `confine`, the sizes, the constants and rollout_matrices.c.
    States are rows, and every matrix is the transpose of the usual one: row j is the effect of entry j. */
+#define N MOVING
+#define M INPUTS
 #define P PADDED(N)
 
 typedef double Row[P];

@@ -1,16 +1,28 @@
 /* The small dense linear algebra that the roll-out and the quadratic program share.
 
-   Matrices are stored by rows, and each row is padded with zeros to whole vectors of LANES numbers. */
+   Matrices are stored by rows, and each row is padded with zeros to a multiple of ROW_UNIT numbers. */
 #include <string.h>
 
+/* A product keeps a tile of sums in three quarters of the vector registers: 32 with AVX-512, and else 16. */
+#ifdef __AVX512F__
+#define LANES 8
+#define TILE_VECTORS 6
+#else
 #define LANES 4
-#define PADDED(count) (((count) + LANES - 1) / LANES * LANES)
+#define TILE_VECTORS 3
+#endif
+#define TILE_ROWS 4
+
+#define PADDED(count) (((count) + ROW_UNIT - 1) / ROW_UNIT * ROW_UNIT)
+#define VECTORS(count) (((count) + LANES - 1) / LANES)
 #define EACH(i, count) for (int i = 0; i < (count); i++)
+#define UNROLLED(i, count) _Pragma("GCC unroll 8") EACH(i, count)
 #define INLINE static inline __attribute__((always_inline, unused))
-/* AVX2 has sixteen vector registers. Twelve hold sums, and the others the operands. */
-#define MOST_SUMS 12
 
 typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+/* Without `volatile`, GCC would move a number that it has tested across from an integer register, which is slower
+   than loading it again. */
+typedef volatile unsigned long long Bits __attribute__((may_alias));
 
 /* Entry (i, j) is data[i * down + j * across], so a transpose costs nothing. */
 typedef struct {
@@ -19,30 +31,23 @@ typedef struct {
 } Factors;
 
 /* A test of the bits leaves the floating-point units free. NaN is not zero. */
-INLINE int is_zero(const double *number) {
-  unsigned long long bits;
-  memcpy(&bits, number, sizeof bits);
-  return !(bits << 1);
-}
+INLINE int is_zero(const double *number) { return !(*(const Bits *)number << 1); }
 
-/* `multiply` on a strip whose width is a constant, so that a row of sums stays in registers. */
-INLINE void multiply_strip(double *out, int out_down, const Factors *a, const double *b, int b_down, int rows,
-                           int inner, int add, const int vectors) {
-  const long across = a->across;
-  EACH(row, rows) {
-    Vector sums[MOST_SUMS], *target = (Vector *)(out + (long)row * out_down);
-    const double *factor = a->data + (long)row * a->down, *term = b;
-    #pragma GCC unroll 12
-    EACH(v, vectors) sums[v] = add ? target[v] : (Vector){0};
-    for (int k = inner; k > 0; k--, factor += across, term += b_down) {
-      if (is_zero(factor)) continue;
-      const double value = *factor;
-      #pragma GCC unroll 12
-      EACH(v, vectors) sums[v] += value * ((const Vector *)term)[v];
+/* `multiply` on a tile whose size is a constant, so that its sums stay in registers. */
+INLINE void multiply_tile(double *out, long out_down, const double *a, long down, long across, const double *b,
+                          long b_down, int inner, int add, const int rows, const int vectors) {
+  Vector sums[TILE_ROWS][TILE_VECTORS];
+  UNROLLED(i, rows) UNROLLED(v, vectors) sums[i][v] = add ? ((Vector *)(out + i * out_down))[v] : (Vector){0};
+  for (; inner > 0; inner--, a += across, b += b_down) {
+    unsigned long long any = 0;
+    UNROLLED(i, rows) any |= ((const Bits *)a)[i * down];
+    if (!(any << 1)) continue;
+    UNROLLED(v, vectors) {
+      const Vector term = ((const Vector *)b)[v];
+      UNROLLED(i, rows) sums[i][v] += a[i * down] * term;
     }
-    #pragma GCC unroll 12
-    EACH(v, vectors) target[v] = sums[v];
   }
+  UNROLLED(i, rows) UNROLLED(v, vectors) ((Vector *)(out + i * out_down))[v] = sums[i][v];
 }
 
 /* out = a b, or with `add` out += a b, for `a` (rows, inner) and `b` (inner, width).
@@ -56,24 +61,42 @@ static __attribute__((noinline))
 #endif
 void multiply(double *out, int out_down, Factors a, const double *b, int b_down, int rows, int inner, int width,
               int add) {
-  for (int left = PADDED(width) / LANES, strip; left > 0; left -= strip, out += strip * LANES, b += strip * LANES) {
+  for (int left = VECTORS(width), strip; left > 0; left -= strip, out += strip * LANES, b += strip * LANES) {
     /* A narrow last strip would wait on its own sums, so the last two share what is left. */
-    strip = left <= MOST_SUMS ? left : left < 2 * MOST_SUMS ? left / 2 : MOST_SUMS;
-    #define STRIP(count) case count: multiply_strip(out, out_down, &a, b, b_down, rows, inner, add, count); break;
+    strip = left <= TILE_VECTORS ? left : left < 2 * TILE_VECTORS ? left / 2 : TILE_VECTORS;
+    #define TILES(height, vectors) for (; row + height <= rows; row += height) multiply_tile( \
+      out + row * out_down, out_down, a.data + row * a.down, a.down, a.across, b, b_down, inner, add, height, vectors);
+    #define STRIP(vectors) case vectors: TILES(TILE_ROWS, vectors) TILES(1, vectors) break;
+    long row = 0;
     switch (strip) {
-      STRIP(1) STRIP(2) STRIP(3) STRIP(4) STRIP(5) STRIP(6) STRIP(7) STRIP(8) STRIP(9) STRIP(10) STRIP(11) STRIP(12)
+      STRIP(1) STRIP(2) STRIP(3)
+#if TILE_VECTORS > 3
+      STRIP(4) STRIP(5) STRIP(6)
+#endif
     }
+  }
+}
+
+/* Write the transpose of `a` (rows, columns) to `out`, with `rows` rounded up to a multiple of four. */
+INLINE void transpose(double *restrict out, long out_down, const double *restrict a, long down, int rows, int columns) {
+  for (int i = 0; i < rows; i += 4, a += 4 * down, out += 4) EACH(j, columns) {
+    typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+    *(Four *)(out + j * out_down) = (Four){a[j], a[down + j], a[2 * down + j], a[3 * down + j]};
   }
 }
 
 /* y += factor x, over whole vectors. */
 INLINE void add_multiple(double *y, double factor, const double *x, int width) {
-  EACH(v, PADDED(width) / LANES) ((Vector *)y)[v] += factor * ((const Vector *)x)[v];
+  EACH(v, VECTORS(width)) ((Vector *)y)[v] += factor * ((const Vector *)x)[v];
 }
 
 /* The inner product, over whole vectors. */
 INLINE double dot(const double *x, const double *y, int width) {
   Vector sum = {0};
-  EACH(v, PADDED(width) / LANES) sum += ((const Vector *)x)[v] * ((const Vector *)y)[v];
+  EACH(v, VECTORS(width)) sum += ((const Vector *)x)[v] * ((const Vector *)y)[v];
+#if LANES == 8
+  return ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7]));
+#else
   return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+#endif
 }

@@ -11,8 +11,8 @@ from momentctl.core.checks import Array
 from momentctl.core.native import compile_library, generate_c, will_compile
 from momentctl.models.rollout_numpy import DOUBLE_BELOW, GAMMA, HALVINGS, WALL_HALVINGS, Buffers, has_affine_input
 
-LANES = 4
-"""The numbers in one vector of `rollout_matrices.c`. Rows of matrices are padded to a multiple of this."""
+ROW_UNIT = 8
+"""The numbers in the widest vector of `rollout_matrices.c`. Rows of matrices are padded to a multiple of this."""
 
 _CACHE_LINE = 64
 
@@ -27,11 +27,18 @@ static inline __attribute__((always_inline, unused)) void dense_product(const do
       for (int k = 0; k < inner; k++) sum += x[k + i * inner] * y[k + j * inner];
       z[i + j * outer] += sum;
     }
-  } else for (int j = 0; j < count; j++, y += columns, z += rows) {
-    int k = 0;
-    for (const double *a = x; k + 4 <= columns; k += 4, a += 4 * rows) for (int i = 0; i < rows; i++)
-      z[i] += a[i] * y[k] + a[i + rows] * y[k + 1] + a[i + 2 * rows] * y[k + 2] + a[i + 3 * rows] * y[k + 3];
-    for (; k < columns; k++) for (int i = 0; i < rows; i++) z[i] += x[i + k * rows] * y[k];
+  } else if (rows < LANES) {
+    EACH(j, count) EACH(k, columns) EACH(i, rows) z[i + j * rows] += x[i + k * rows] * y[k + j * columns];
+  } else {
+    const int whole = rows / LANES * LANES;
+    multiply(z, rows, (Factors){y, columns, 1}, x, rows, count, columns, whole, 1);
+    /* The rows that are left go through one more vector, which overlaps the one before so as to end with them. */
+    for (int j = 0; j < count && whole < rows; j += TILE_ROWS) {
+      const int height = count - j < TILE_ROWS ? count - j : TILE_ROWS, first = rows - LANES;
+      double last[TILE_ROWS * LANES];
+      multiply(last, LANES, (Factors){y + j * columns, columns, 1}, x + first, rows, height, columns, LANES, 0);
+      EACH(k, height) for (int i = whole; i < rows; i++) z[i + (j + k) * rows] += last[k * LANES + i - first];
+    }
   }
 }
 """
@@ -39,7 +46,7 @@ static inline __attribute__((always_inline, unused)) void dense_product(const do
 
 def padded(count: int) -> int:
     """Return `count` rounded up to whole vectors."""
-    return -(-count // LANES) * LANES
+    return -(-count // ROW_UNIT) * ROW_UNIT
 
 
 def aligned_zeros(*shape: int) -> Array:
@@ -58,7 +65,7 @@ def gcc_options(*options: str) -> str:
 
 def with_matrices(source: str, constants: Mapping[str, float]) -> str:
     """Return the C `source`, preceded by `constants` as macros and by the shared matrix routines."""
-    macros = "".join(f"\n#define {name} {value!r}" for name, value in constants.items())
+    macros = "".join(f"\n#define {name} {value!r}" for name, value in {**constants, "ROW_UNIT": ROW_UNIT}.items())
     return f"{macros}\n{_read('rollout_matrices.c')}\n{source}"
 
 
@@ -66,8 +73,8 @@ def rollout_source(flow: Sequence[ca.Function]) -> str:
     """Return the C of the model's `flow`, as `NumpyIntegrator` takes it, and of the integrator."""
     rate, linearize = flow[:2]
     constants = {
-        "N": rate.numel_out(0),
-        "M": rate.numel_in(1),
+        "MOVING": rate.numel_out(0),
+        "INPUTS": rate.numel_in(1),
         "STATE": rate.numel_in(0),
         "POINTERS": max(max(function.sz_arg(), function.sz_res()) for function in flow),
         "INDICES": 1 + max(function.sz_iw() for function in flow),
@@ -83,7 +90,7 @@ def rollout_source(flow: Sequence[ca.Function]) -> str:
     }
     model = generate_c("model", flow).replace("  casadi_mtimes_dense(", "  dense_product(")
     # At -O3, GCC takes twice as long, as it unrolls CasADi's many small copying loops for no gain.
-    return gcc_options("O2", "vect-cost-model=cheap") + _PRODUCT + model + with_matrices(_read("rollout.c"), constants)
+    return gcc_options("O2", "vect-cost-model=cheap") + with_matrices(_PRODUCT + model + _read("rollout.c"), constants)
 
 
 def build_integrator(flow: Sequence[ca.Function]) -> ctypes.CDLL | None:

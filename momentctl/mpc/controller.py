@@ -1,8 +1,6 @@
 """The receding-horizon controller."""
 
-import gc
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
 from math import isfinite
 from time import perf_counter
 from typing import Any
@@ -250,8 +248,7 @@ class MPC:
             applied = as_vector("applied", given.ravel() if given.size == size else given, size).copy()
         # The general check is slow enough to show in the fastest steps.
         time = float(t) if isinstance(t, float) and isfinite(t) else as_number("t", t)
-        with nullcontext() if self._settings.deadline is None else _no_collection():
-            return self._decide(self._wishes, memory, time, measurement, applied, began)
+        return self._decide(self._wishes, memory, time, measurement, applied, began)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_decide"}
@@ -263,15 +260,3 @@ class MPC:
     def __repr__(self) -> str:
         aims = ", ".join(map(repr, (*self.goals, *self.constraints)))
         return f"MPC({aims}; {self.horizon} steps of {self.dt:g}, {self._settings.solver}, on {self.model!r})"
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Put off garbage collection, a full round of which takes longer than a typical deadline."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

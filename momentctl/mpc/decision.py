@@ -1,7 +1,8 @@
 """One step of the controller, from a measurement and a memory to an input and the next memory."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,9 +68,20 @@ class Decider:
         self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
         # Limiting BLAS's threads takes a tenth of the fastest steps, which do not need it.
         all_in_c = self.solver.compiled and settings.solver == "realtime" and not settings.explore
-        self._one_thread: Callable[[], Any] = nullcontext if all_in_c and not self.observer.uses_blas else OneThread()
+        self._guards: list[Callable[[], Any]] = [] if all_in_c and not self.observer.uses_blas else [OneThread()]
+        if settings.deadline is not None:
+            self._guards.append(_no_collection)
 
-    def __call__(
+    def __call__(self, *arguments: Any) -> tuple[Step, Memory]:
+        """Return `_step(*arguments)`, kept from threads and from garbage collection where those would slow it."""
+        if not self._guards:
+            return self._step(*arguments)
+        with ExitStack() as stack:
+            for guard in self._guards:
+                stack.enter_context(guard())
+            return self._step(*arguments)
+
+    def _step(
         self,
         wishes: Wishes,
         last: Memory | None,
@@ -87,16 +99,15 @@ class Decider:
         # A run must start inside the domain, but a controller that is to fall back must survive a repeated stamp.
         strict = memory is None and not (restarted and settings.on_failure == "fallback")
         until = np.inf if settings.deadline is None else began + _SOLVER_SHARE * settings.deadline
-        with self._one_thread():
-            estimate = self.observer(wishes.model, t, measurement, past, strict)
-            try:
-                after, status, failure = self._planned(wishes, memory, t, estimate, sent, elapsed, until)
-            except SolverError as error:
-                if settings.on_failure == "raise" or not (older := self._fallback(last, t, estimate, sent, elapsed)):
-                    raise
-                after = older
-                status = "fallback"
-                failure = str(error)
+        estimate = self.observer(wishes.model, t, measurement, past, strict)
+        try:
+            after, status, failure = self._planned(wishes, memory, t, estimate, sent, elapsed, until)
+        except SolverError as error:
+            if settings.on_failure == "raise" or not (older := self._fallback(last, t, estimate, sent, elapsed)):
+                raise
+            after = older
+            status = "fallback"
+            failure = str(error)
         population = estimate.population
         externals = wishes.model.swarm.externals
         step = Step(
@@ -180,7 +191,7 @@ class Decider:
 
     def _shift(self, memory: Memory, start: float) -> int:
         """Return how many steps of the last good plan lie before `start`."""
-        return round((start - memory.prediction.time[0]) / self._settings.dt)
+        return round((start - memory.prediction.time.item(0)) / self._settings.dt)
 
     def _task(
         self, wishes: Wishes, t: float, estimate: Estimate, sent: tuple[Array, ...], elapsed: float, lag: float
@@ -237,3 +248,15 @@ class Decider:
                 if (depth := -constraint.clearance(agents, domain, t)) > TOLERANCE * domain.inner_radius:
                     return f"{constraint!r} for the followers is already broken, by {depth:.3g}."
         return ""
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Put off garbage collection, a full round of which takes longer than a typical deadline."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -65,12 +65,16 @@ class Subproblem:
         program.values = stages.found.values
         program.weights = stages.found.weights
         program.readouts[:] = constant
-        program.transitions[:, -m:, :lag] = np.eye(m, lag)
+        self._transitions = rollout.transitions.reshape(problem.steps, problem.checks, n + m, n)
+        if lagged:
+            program.transitions[:, -m:, :lag] = np.eye(m)
+        else:
+            # The roll-out pads its rows as the program does, so the largest array need not be copied.
+            program.transitions = self._transitions[:, -1]
         program.compliance[:] = _INPUT_COMPLIANCE
         self._solver = NumpySolver(program) if library is None else NativeSolver(library, program)
         self.by_inputs = program.step[:, program.states :]
         self.by_states = program.step[:, lag : program.states]
-        self._transitions = rollout.transitions.reshape(problem.steps, problem.checks, n + m, n)
         self._lay_out_dynamics()
 
         yield_at = np.where(conditions.on_followers, _FOLLOWERS_YIELD_AT, _LEADERS_YIELD_AT)
@@ -141,7 +145,7 @@ class Subproblem:
         program = self.program
         gains = np.zeros((program.stages, program.inputs, program.inputs + self._problem.moving))
         if feedback:
-            gains[:, :, -program.states :] = program.gains
+            gains[:, :, -program.states :] = self._solver.gains()
         return gains
 
     def _lay_out_dynamics(self) -> None:
@@ -152,10 +156,9 @@ class Subproblem:
         size = problem.conditions.size
         outputs = problem.conditions.output_size
         jacobians = self._found.readouts
-        self._copies = [
-            (program.transitions[:, lag:, lag:], self._transitions[:, -1]),
-            (program.readouts[:, :outputs, lag : program.states], jacobians[: -1 : problem.checks]),
-        ]
+        self._copies = [(program.readouts[:, :outputs, lag : program.states], jacobians[: -1 : problem.checks])]
+        if self.lagged:
+            self._copies.append((program.transitions[:, lag:, lag:], self._transitions[:, -1]))
         self._products = []
         for check in range(problem.checks):
             transition = self._transitions[:, check].transpose(0, 2, 1)

@@ -96,11 +96,14 @@ def test_the_c_takes_the_steps_of_the_numpy(rough):
         for program in (first, second):
             program.values[2, 0] = np.inf
             program.compliance[:] = 1e-6
-        expected = NumpySolver(first)(40, rough)
-        found = native(second)(40, rough)
+        plain = NumpySolver(first)
+        compiled = native(second)
+        expected = plain(40, rough)
+        found = compiled(40, rough)
+        np.testing.assert_allclose(compiled.gains(), plain.gains(), rtol=1e-4, atol=1e-6)
         counts.add(found.factorizations)
         assert found[1:] == expected[1:]
-        for name in ("step", "multipliers", "gains"):
+        for name in ("step", "multipliers"):
             np.testing.assert_allclose(getattr(second, name), getattr(first, name), rtol=1e-4, atol=1e-6)
     # Both the active-set and the interior-point method have run.
     assert min(counts) <= 3

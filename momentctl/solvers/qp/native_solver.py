@@ -7,6 +7,7 @@ from importlib.resources import files
 import numpy as np
 from scipy import sparse
 
+from momentctl.core.checks import Array
 from momentctl.core.native import compile_library
 from momentctl.models.rollout_native import aligned_zeros, gcc_options, padded, with_matrices
 from momentctl.solvers.qp import numpy_solver
@@ -16,7 +17,7 @@ from momentctl.solvers.qp.riccati import PIVOT_FLOOR
 # A row with more than this share of its entries filled is quicker in whole vectors than entry by entry.
 _DENSE_SHARE = 1 / 3
 
-_SIZES = "stages states inputs outputs constraints row_count dense_count"
+_SIZES = "stages states inputs outputs constraints row_count dense_count transition_stride"
 _INDICES = "slope_starts slope_columns order starts columns"
 _PROGRAM = "transitions readouts gradient slopes values compliance weights damping step reached multipliers gains"
 _WORK = """dense sparse linear eliminated pivots feedforward stiffness forces changes
@@ -64,7 +65,7 @@ class NativeSolver:
             "dense": stages * dense_count * wide,
             "sparse": stages * filled.nnz,
             "eliminated": stages * program.inputs * wide,
-            "product": max(size, dense_count) * wide,
+            "product": max(wide, dense_count) * wide,
             **dict.fromkeys(["linear", "iterate"], stages * wide),
             **dict.fromkeys(["pivots", "feedforward"], stages * program.inputs),
             **dict.fromkeys(["stiffness", "forces", "changes", "iterate_changes"], stages * rows),
@@ -79,13 +80,20 @@ class NativeSolver:
             **{name: aligned_zeros(length) for name, length in lengths.items()},
         }
         sizes = (stages, program.states, program.inputs, len(program.reach), program.constraints, rows, dense_count)
-        self._program = _Program(*sizes, **{name: array.ctypes.data for name, array in self._arrays.items()})
+        stride = program.transitions.strides[0] // program.transitions.itemsize
+        self._program = _Program(*sizes, stride, **{name: array.ctypes.data for name, array in self._arrays.items()})
         self._pointer = ctypes.byref(self._program)
         self._source = program
         self._solve = library.solve_program
+        self._write_gains = library.write_gains
 
     def __call__(self, limit: int, rough: bool = False) -> Outcome:
         """Fill the program's results, as `NumpySolver` does."""
         self._program.unit = self._source.unit
         finished = self._solve(self._pointer, limit, rough)
         return Outcome(self._program.objective, self._program.count, bool(finished))
+
+    def gains(self) -> Array:
+        """Return the program's `gains` for the last solve. Few steps need them, so they are formed only here."""
+        self._write_gains(self._pointer)
+        return self._source.gains

@@ -72,6 +72,10 @@ class NumpySolver:
         except np.linalg.LinAlgError:
             return Outcome(np.nan, self._count, False)
 
+    def gains(self) -> Array:
+        """Return the derivative of the optimal uₖ in xₖ, with the active constraints held, `(N, inputs, states)`."""
+        return self._program.gains
+
     def _factor(self, stiffness: Array) -> None:
         self._count += 1
         if not self._riccati.factor(stiffness):

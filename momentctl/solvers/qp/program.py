@@ -47,7 +47,7 @@ class StageProgram:
         unit, damping: A number, and `(inputs,)`.
         step: The solution z, `(N, states + inputs)`.
         reached, multipliers: value + G y at the solution, and the multipliers, each `(N, q)`.
-        gains: The derivative of the optimal uₖ in xₖ, with the active constraints held, `(N, inputs, states)`.
+        gains: Where a solver keeps what its method `gains` returns.
     """
 
     def __init__(

@@ -5,7 +5,7 @@
 /* The fields of `_Program` in native_solver.py, in their order. The last `dense_count` entries of `order` are the
    rows that are dense in z. The others come first, and have the `columns` from starts[i] up to starts[i + 1]. */
 typedef struct {
-  int stages, states, inputs, outputs, constraints, row_count, dense_count;
+  int stages, states, inputs, outputs, constraints, row_count, dense_count, transition_stride;
   const int *slope_starts, *slope_columns, *order, *starts, *columns;
   const double *transitions, *readouts, *gradient, *slopes, *values, *compliance, *weights, *damping;
   double *step, *reached, *multipliers, *gains;
@@ -52,7 +52,7 @@ static void load(Program *p) {
     }
     const Factors gradient = {AT(p->gradient, k, p->outputs), 0, 1};
     multiply(AT(p->linear, k, wide), 0, gradient, readout, wide, 1, p->outputs, size, 0);
-    EACH(i, wide) AT(p->linear, k, wide)[i] /= p->unit;
+    EACH(v, VECTORS(size)) ((Vector *)AT(p->linear, k, wide))[v] /= p->unit;
     EACH(i, squares) AT(p->stiffness, k, p->row_count)[p->constraints + i] = AT(p->weights, k, squares)[i] / p->unit;
   }
 }
@@ -99,9 +99,9 @@ static int factor(Program *p) {
       clear(hessian, size * wide);
     } else {
       /* F' P F as F' (F' P)', so that both products skip the zeros of F. */
-      const Factors transition = {AT(p->transitions, k, size * narrow), narrow, 1};
+      const Factors transition = {AT(p->transitions, k, p->transition_stride), narrow, 1};
       multiply(p->product, narrow, transition, p->cost_to_go, narrow, size, n, n, 0);
-      EACH(i, size) EACH(j, n) p->transposed[j * wide + i] = p->product[i * narrow + j];
+      transpose(p->transposed, wide, p->product, narrow, size, n);
       multiply_lower(hessian, wide, transition, p->transposed, size, n, 0);
     }
     add_rows(p, k);
@@ -128,7 +128,8 @@ static void solve(Program *p) {
   double *slope = p->vector;
   for (int k = p->stages - 1; k >= 0; k--) {
     const double *forces = AT(p->forces, k, p->row_count), *sparse = AT(p->sparse, k, p->starts[sparse_count]);
-    const double *dense = AT(p->dense, k, p->dense_count * wide), *transition = AT(p->transitions, k, size * narrow);
+    const double *dense = AT(p->dense, k, p->dense_count * wide);
+    const double *transition = AT(p->transitions, k, p->transition_stride);
     copy(slope, AT(p->linear, k, wide), wide);
     if (k < p->stages - 1) EACH(i, size) slope[i] += dot(transition + i * narrow, p->costate, n);
     EACH(i, p->row_count) {
@@ -155,7 +156,7 @@ static void solve(Program *p) {
     }
     EACH(i, p->dense_count) changes[p->order[sparse_count + i]] = dot(dense + i * wide, z, size);
     if (k < p->stages - 1)
-      multiply(z + wide, 0, (Factors){z, 0, 1}, AT(p->transitions, k, size * narrow), narrow, 1, size, n, 0);
+      multiply(z + wide, 0, (Factors){z, 0, 1}, AT(p->transitions, k, p->transition_stride), narrow, 1, size, n, 0);
   }
 }
 
@@ -278,8 +279,8 @@ static int interior_point(Program *p) {
   return finished;
 }
 
-/* Substitute the earlier inputs into each one's gain, which leaves the gain on the state alone. */
-static void write_gains(Program *p) {
+/* Fill `gains` from the last recursion, by substituting the earlier inputs into each one's gain. */
+void write_gains(Program *p) {
   SIZES(p);
   EACH(k, p->stages) EACH(j, m) {
     const double *row = AT(p->eliminated, k, m * wide) + j * wide;
@@ -298,6 +299,5 @@ int solve_program(Program *p, int limit, int rough) {
   int status = active_set(p, rough);
   if (status == 0) status = interior_point(p);
   p->objective = status < 0 ? NAN : objective(p, p->step, p->changes);
-  write_gains(p);
   return status > 0;
 }

@@ -9,7 +9,6 @@ import numpy as np
 
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
-from momentctl.core.evaluator import Evaluator
 from momentctl.core.threads import OneThread
 from momentctl.estimation.estimator import Estimate, Estimator
 from momentctl.estimation.sensor import Measurement
@@ -17,8 +16,9 @@ from momentctl.models.model import MomentModel
 from momentctl.mpc.aims import Aims
 from momentctl.mpc.exploring import Explorer
 from momentctl.mpc.memory import Forecast, Memory, Predictor
+from momentctl.mpc.present import PresentCheck
 from momentctl.mpc.step import Prediction, Step
-from momentctl.problem.constraint_set import TOLERANCE, ConstraintSet
+from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.solvers.realtime import StepSolver
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
@@ -59,11 +59,7 @@ class Decider:
         self.observer = settings.estimator.attach(problem, settings.dt, settings.offset_gain)
         self._predictor = Predictor(problem, self.observer, settings.dt, settings.delay)
         self._explorer = Explorer(problem, self.solver, settings.seed, settings.clock) if settings.explore else None
-        self._rows = Evaluator(problem.conditions.graph.function)
-        conditions = problem.conditions
-        # The least value that each row may have now. Soft rows have none.
-        self._least_rows = np.where(conditions.soft == 0, -TOLERANCE * conditions.scales, -np.inf)
-        self._counted = np.unique(conditions.owners[conditions.on_followers & (conditions.soft == 0)]).tolist()
+        self._broken_now = PresentCheck(problem.conditions)
         self._margins = problem.receding_margins()
         self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
         # Limiting BLAS's threads takes a tenth of the fastest steps, which do not need it.
@@ -140,7 +136,7 @@ class Decider:
         until: float,
     ) -> tuple[Memory, str, str]:
         """Return the memory that holds a new plan, the step's status, and what is wrong."""
-        lag = wishes.aims.following.lag(t, estimate.observed[self._problem.tracked])
+        lag = wishes.aims.following.lag(t, estimate.observed.take(self._problem.tracked))
         task = self._task(wishes, t, estimate, sent, elapsed, lag)
         solution, explored = self._solve(wishes, task, memory, lag, until)
         first = self._problem.checks
@@ -233,21 +229,6 @@ class Decider:
             return self.solver(task, guess, warm, until), None
         explored = None if memory is None else memory.explored
         return self._explorer(task, guess, warm, explored, until)
-
-    def _broken_now(self, conditions: ConstraintSet, t: float, estimate: Estimate) -> str:
-        """Return which hard constraint the plant already breaks, or "". The solver answers for the future alone."""
-        observed = np.concatenate([estimate.observed[: conditions.output_size], estimate.leaders_read.ravel()])
-        (rows,) = self._rows(observed, 0.0, observed, 0.0, conditions.data(np.array([t, t])))
-        if (rows < self._least_rows).any() and (broken := conditions.worst(np.array([t]), rows[None])):
-            return f"{broken.constraint} is already broken, by {broken.amount:.3g}."
-        # The rows see the centroid and the covariance alone, and miss a tail that is heavier than was assumed.
-        agents = estimate.population.agents
-        if agents is not None and estimate.population.weights is None:
-            domain = self._problem.model.domain
-            for constraint in (conditions.constraints[k] for k in self._counted):
-                if (depth := -constraint.clearance(agents, domain, t)) > TOLERANCE * domain.inner_radius:
-                    return f"{constraint!r} for the followers is already broken, by {depth:.3g}."
-        return ""
 
 
 @contextmanager

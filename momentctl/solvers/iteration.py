@@ -134,7 +134,7 @@ class Iteration:
     def predict(self, point: Point, outcome: Outcome) -> Solution | None:
         """Return the QP's step to first order, if it keeps the hard rows so safely that it needs no roll-out."""
         subproblem = self.local.subproblem
-        if not outcome.finished or np.abs(subproblem.by_inputs / self.local.sizes).max() > _SHORT:
+        if not outcome.finished or np.count_nonzero(np.abs(subproblem.by_inputs) > _SHORT * self.local.sizes):
             return None
         if self._uncertain.size:
             before = point.values[:, self._uncertain]

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from math import isfinite
+from operator import is_
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ class LocalModel:
         self._half_ranges = np.maximum(np.diff(problem.input_bounds, axis=0)[0] / 2, np.finfo(float).eps)
         self._widest_range = float(self._half_ranges.max())
         self._distance_per_step = float(problem.model.domain.half_widths.max()) / problem.steps
-        self._usual_margins: bytes | None = None
+        self._weights: tuple[object, ...] | None = None
 
     def load(self, task: Task, inputs: Array) -> None:
         """Make `task` the one that is solved. `inputs` show how large those without bounds are."""
@@ -91,6 +92,21 @@ class LocalModel:
         given.offsets[...] = task.offsets
         given.previous[...] = task.previous
         given.references[...] = task.references
+        given.data[...] = task.data
+        # From one step of a controller to the next these are the very same objects, and copying them would show.
+        weights = (task.roots, task.prices, task.effort, task.smoothness, task.pull, task.anchor, task.margins, task.dt)
+        if self._weights is None or not all(map(is_, weights, self._weights)):
+            self._load_weights(task)
+            self._weights = weights
+        if self._problem.slewed:
+            given.changes[...] = self._problem.allowed_changes(task.dt, task.elapsed)
+        largest = _UNBOUNDED_SIZE * self._distance_per_step / task.dt
+        if largest < self._widest_range:
+            largest = max(largest, _UNBOUNDED_SIZE * np.abs(inputs).max())
+        np.minimum(self._half_ranges, largest, out=self.sizes)
+
+    def _load_weights(self, task: Task) -> None:
+        given = self._given
         given.roots[...] = task.roots
         given.prices[...] = task.prices
         given.penalties[0] = task.effort
@@ -98,26 +114,15 @@ class LocalModel:
         given.penalties[2] = task.pull
         given.anchor[...] = task.anchor
         given.margins[...] = task.margins
-        given.data[...] = task.data
         given.dt[0] = task.dt
-        if self._problem.slewed:
-            given.changes[...] = self._problem.allowed_changes(task.dt, task.elapsed)
-        largest = _UNBOUNDED_SIZE * self._distance_per_step / task.dt
-        if largest < self._widest_range:
-            largest = max(largest, _UNBOUNDED_SIZE * np.abs(inputs).max())
-        np.minimum(self._half_ranges, largest, out=self.sizes)
-        if not self.subproblem.lagged and any(given.penalties[1].tolist()):
+        if not self.subproblem.lagged and given.penalties[1].any():
             self.subproblem = Subproblem(self._problem, self.rollout, self._stages, self._library, lagged=True)
-            self._usual_margins = None
-        # A controller's margins never change, and comparing them is quicker than using them.
-        if (margins := given.margins.tobytes()) != self._usual_margins:
-            self.subproblem.set_hardness(1.0)
-            self._usual_margins = margins
+        self.subproblem.set_hardness(1.0)
 
     def harden(self, factor: float) -> None:
         """Make the hard rows `factor` times as stiff as usual, until the next `load`."""
         self.subproblem.set_hardness(factor)
-        self._usual_margins = None
+        self._weights = None
 
     def evaluate(self, inputs: Array, targets: Array | None = None, feedback: bool = False) -> Point:
         """Roll `inputs` out. A trial has the `targets` `(N, n)` that the QP predicts for the start of each step.

@@ -81,7 +81,7 @@ class StepSolver:
             solution = self._least_bad(broken, cut_short=deadline.reached)
         if self._ipopt is not None and deadline.allows_rollout():
             solution = self.newton.converge(task, solution.inputs, _FULL_ITERATIONS, deadline=deadline)
-            solution = self._ipopt.solve(task, solution, deadline=deadline)._replace(damping=_LEAST_DAMPING)
+            solution = self._ipopt.solve(task, solution, deadline=deadline).handing_on(_LEAST_DAMPING)
         if deadline.reached:
             return solution._replace(timed_out=True)
         if error := self._problem.conditions.worst(task.nodes()[1:], solution.rows):
@@ -111,7 +111,7 @@ class StepSolver:
             if (outcome := iteration.solve(point, damping if bold else mending, rough=bool(warm))) is None:
                 break
             if warm and bold and count == 0 and (predicted := iteration.predict(point, outcome)) is not None:
-                return predicted._replace(damping=max(damping / _DAMPING_FACTOR, _LEAST_DAMPING))
+                return predicted.handing_on(max(damping / _DAMPING_FACTOR, _LEAST_DAMPING))
             progress = iteration.search(point, outcome, _TRIALS, _TOLERANCE, bold)
             point = progress.point
             if bold:
@@ -136,8 +136,8 @@ class StepSolver:
         else:
             damping = min(damping, _MOST_DAMPING)
         damping = min(damping, _MOST_HANDED_ON)
-        broken[:] = [solution._replace(damping=damping) for solution in broken]
-        return None if best is None else best._replace(damping=damping)
+        broken[:] = [solution.handing_on(damping) for solution in broken]
+        return None if best is None else best.handing_on(damping)
 
     def _least_bad(self, broken: list[Solution], cut_short: bool) -> Solution:
         """Return the solution that breaks the hard rows least, or if the work was `cut_short`, latest."""

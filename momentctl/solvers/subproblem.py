@@ -94,7 +94,7 @@ class Subproblem:
         """Solve it in the `unit` of cost. Changing all inputs by their size costs `damping` units more."""
         program = self.program
         program.unit = unit
-        program.damping[:] = (2 * damping / self.by_inputs.size) / self._given.sizes**2
+        np.divide(2 * damping / self.by_inputs.size, self._given.sizes * self._given.sizes, out=program.damping)
         if self._soft.size:
             program.compliance[:, self._soft] = unit / (2 * self._soft_weights)
         self._fill_dynamics()

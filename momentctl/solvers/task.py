@@ -1,6 +1,7 @@
 """What a solver is given each time, and what it returns."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from momentctl.core.checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What changes from solve to solve. With vₖ the r tracked entries of w at the end of step k, the cost is
+    """What changes from solve to solve; never change its arrays in place.
+
+    With vₖ the r tracked entries of w at the end of step k, the cost is
 
         Σₖ ‖Rₖ (vₖ − referenceₖ)‖² + pricesₖ·vₖ + effort·uₖ² + smoothness·(uₖ − uₖ₋₁)² + pull·(uₖ − anchorₖ)².
 
@@ -46,9 +49,7 @@ class Task:
 
     def nodes(self, dt: float | None = None) -> Array:
         """Return the times of the nodes, `(K + 1,)`, for steps of `dt`, by default the task's own."""
-        intervals = len(self.offsets) - 1
-        duration = (dt or self.dt) * len(self.references)
-        return self.time + np.arange(intervals + 1) * (duration / intervals)
+        return self.time + _grid((dt or self.dt) * len(self.references), len(self.offsets) - 1)
 
     def changes(self, inputs: Array) -> Array:
         """Return uₖ − uₖ₋₁, `(N, inputs)`."""
@@ -91,3 +92,12 @@ class Solution(NamedTuple):
     converged: bool = False
     timed_out: bool = False
     damping: float | None = None
+
+    def handing_on(self, damping: float) -> "Solution":
+        """Return this solution with `damping` for the next solve."""
+        return Solution(*self[:-1], damping)
+
+
+@lru_cache(maxsize=16)
+def _grid(duration: float, intervals: int) -> Array:
+    return np.arange(intervals + 1) * (duration / intervals)

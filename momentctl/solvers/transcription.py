@@ -61,6 +61,8 @@ class Transcription(Immutable):
         check_memory(f"Optimising over {steps} steps", steps * self._numbers_per_step(), "Use fewer, longer steps.")
         team = model.swarm.team
         self.input_bounds = model.swarm.input_bounds
+        # Clipping is quicker when nothing has to be broadcast.
+        self._bounds_by_step = tuple(np.tile(bound, (steps, 1)) for bound in self.input_bounds)
         self.max_input = np.abs(self.input_bounds).max(axis=0)
         common = np.full(model.input_size - team.input_size, np.inf)
         self.max_rate = np.append(np.tile(team.max_input_rate, team.count), common)
@@ -102,7 +104,7 @@ class Transcription(Immutable):
 
         If `previous` is so far out of bounds that both cannot hold, the bounds do.
         """
-        lower, upper = self.input_bounds
+        lower, upper = self._bounds_by_step
         inputs = np.minimum(np.maximum(inputs, lower), upper)
         if not self.slewed:
             return inputs

@@ -143,7 +143,7 @@ class LocalModel:
         """Return the `current` point with the states moved by the QP's step to first order, and with `inputs`."""
         self.current = None
         self.rollout.inputs[...] = inputs
-        self.rollout.states[1:, : self._problem.moving] += self.subproblem.state_changes()
+        self.subproblem.chain_rule.move_states()
         return self._judge()
 
     def _judge(self) -> Point:

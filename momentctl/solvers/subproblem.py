@@ -8,6 +8,7 @@ import numpy as np
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.models.rollout import Rollout
+from momentctl.solvers.qp.chain_rule import NativeChainRule, NumpyChainRule
 from momentctl.solvers.qp.native_solver import NativeSolver
 from momentctl.solvers.qp.numpy_solver import NumpySolver
 from momentctl.solvers.qp.program import Outcome, StageProgram
@@ -36,6 +37,7 @@ class Subproblem:
     Attributes:
         program: The QP, with the results of the last `solve`. `stages` writes its rows and gradient in place.
         by_inputs, by_states: That solve's change of the inputs `(N, m)`, and of the states before each step `(N, n)`.
+        chain_rule: What carries derivatives from the roll-out to the program, and its step back.
     """
 
     def __init__(
@@ -44,12 +46,11 @@ class Subproblem:
         self._problem = problem
         self._rollout = rollout
         self._given = stages.given
-        self._found = stages.found
         self.lagged = lagged
         conditions = problem.conditions
         m = problem.model.input_size
         n = problem.moving
-        self._lag = lag = m if lagged else 0
+        lag = m if lagged else 0
 
         # The derivative of y in z = (last input, state, input). Its constant entries are written here once.
         constant = np.zeros((stages.pattern.shape[1], lag + n + m))
@@ -65,17 +66,18 @@ class Subproblem:
         program.values = stages.found.values
         program.weights = stages.found.weights
         program.readouts[:] = constant
-        self._transitions = rollout.transitions.reshape(problem.steps, problem.checks, n + m, n)
+        self._ends = slice(problem.checks - 1, None, problem.checks)
         if lagged:
             program.transitions[:, -m:, :lag] = np.eye(m)
         else:
             # The roll-out pads its rows as the program does, so the largest array need not be copied.
-            program.transitions = self._transitions[:, -1]
+            program.transitions = rollout.transitions[self._ends]
         program.compliance[:] = _INPUT_COMPLIANCE
         self._solver = NumpySolver(program) if library is None else NativeSolver(library, program)
         self.by_inputs = program.step[:, program.states :]
         self.by_states = program.step[:, lag : program.states]
-        self._lay_out_dynamics()
+        joined = (problem, rollout, stages.found.readouts, program)
+        self.chain_rule = NumpyChainRule(*joined) if library is None else NativeChainRule(library, *joined)
 
         yield_at = np.where(conditions.on_followers, _FOLLOWERS_YIELD_AT, _LEADERS_YIELD_AT)
         self._compliance_per_margin = (conditions.soft == 0) / (conditions.scales * yield_at)
@@ -104,7 +106,7 @@ class Subproblem:
             # the search checks whatever is found without it.
             scale = self._rollout.scale
             limits = _MOST_SENSITIVE * scale / np.append(scale, self._given.sizes)[:, None]
-            np.clip(self._transitions, -limits, limits, out=self._transitions)
+            np.clip(self._rollout.transitions, -limits, limits, out=self._rollout.transitions)
             self._fill_dynamics()
             outcome = self._solver(factorizations, rough)
         if not isfinite(outcome.objective):
@@ -121,10 +123,6 @@ class Subproblem:
             for bound in self._problem.input_bounds:
                 np.copyto(moved, bound, where=np.abs(moved - bound) < _SATURATED * self._given.sizes)
         return moved
-
-    def state_changes(self) -> Array:
-        """Return the step's change of the moving states at the end of each interval, `(K, n)`."""
-        return (self.program.step[:, None, None, self._lag :] @ self._transitions).reshape(self._problem.intervals, -1)
 
     def predicted_rows(self) -> Array:
         """Return the constraints' rows `(K, q)` after the step, to first order."""
@@ -148,29 +146,11 @@ class Subproblem:
             gains[:, :, -program.states :] = self._solver.gains()
         return gains
 
-    def _lay_out_dynamics(self) -> None:
-        """List the copies and products that give the derivatives of the next state and of y. Slicing is not free."""
-        problem = self._problem
-        program = self.program
-        lag = self._lag
-        size = problem.conditions.size
-        outputs = problem.conditions.output_size
-        jacobians = self._found.readouts
-        self._copies = [(program.readouts[:, :outputs, lag : program.states], jacobians[: -1 : problem.checks])]
-        if self.lagged:
-            self._copies.append((program.transitions[:, lag:, lag:], self._transitions[:, -1]))
-        self._products = []
-        for check in range(problem.checks):
-            transition = self._transitions[:, check].transpose(0, 2, 1)
-            node = program.readouts[:, (check + 1) * size : (check + 2) * size, lag:]
-            self._products.append((jacobians[check + 1 :: problem.checks], transition, node[:, :outputs]))
-            self._copies.append((node[:, outputs:], transition[:, problem.model.leader_rows]))
-
     def _fill_dynamics(self) -> None:
-        for target, source in self._copies:
-            target[...] = source
-        for jacobian, transition, target in self._products:
-            np.matmul(jacobian, transition, out=target)
+        if self.lagged:
+            lag = self.program.inputs
+            self.program.transitions[:, lag:, lag:] = self._rollout.transitions[self._ends]
+        self.chain_rule.fill_readouts()
 
 
 def _reach(problem: Transcription) -> Array:

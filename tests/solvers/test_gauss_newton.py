@@ -66,6 +66,26 @@ def led(no_compiler):
     return mc.reduce(swarm, mc.Legendre(ROOM, 2))
 
 
+@pytest.mark.parametrize("smoothness", [0, 0.1])
+def test_the_c_predicts_the_step_of_the_numpy(smoothness, monkeypatch):
+    swarm = mc.cases.crowd(mc.Unicycle(2, max_input=1))
+    start = {"agents": np.random.default_rng(0).normal(0, 0.3, (30, 2)), "leaders": [[1, 0.8, 3.5], [-1, -0.7, 0.3]]}
+    results = []
+    for setting in ("0", "1"):
+        monkeypatch.setenv("MOMENTCTL_COMPILE", setting)
+        model = mc.reduce(swarm, mc.Legendre(ROOM, 2), mc.Quadrature())
+        limit = mc.Limit(mc.Covariance(), upper=1)
+        problem, task = posed(model, start, [0.2, 0], [limit], steps=3, smoothness=np.full(4, smoothness))
+        iteration = GaussNewton(problem).iteration
+        point = iteration.start(task, np.full((3, 4), 0.2), Deadline())
+        iteration.solve(point, damping=1, rough=False)
+        readouts = iteration.local.subproblem.program.readouts
+        results.append([readouts, iteration.local.extrapolate(point.solution.inputs).solution.states])
+        assert np.abs(results[-1][1] - point.solution.states).max() > 0.01
+    for plain, compiled in zip(*results, strict=True):
+        np.testing.assert_allclose(compiled, plain, atol=1e-6)
+
+
 def test_a_linear_problem_gives_bounded_least_squares(pushed):
     targets = np.array([1, 1, 1, 0.5, -1, -1, -1, 0])
     differences = np.eye(STEPS) - np.eye(STEPS, k=-1)

@@ -40,7 +40,7 @@ class _Program(ctypes.Structure):
 def build_solver() -> ctypes.CDLL | None:
     """Return the compiled solver, or `None` if compiling fails. It serves every program, so it is built once."""
     constants = {name: value for name, value in vars(numpy_solver).items() if name.isupper()}
-    source = files(__package__).joinpath("solver.c").read_text(encoding="utf-8")
+    source = "".join(files(__package__).joinpath(name).read_text("utf-8") for name in ("solver.c", "chain_rule.c"))
     source = with_matrices(source, constants | {"PIVOT_FLOOR": PIVOT_FLOOR})
     # Its hot loops are vectorised by hand, so -O3 would only double the compiler's time.
     return compile_library(gcc_options("O2") + source, "the QP solver")

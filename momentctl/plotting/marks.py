@@ -16,6 +16,10 @@ MOST_DOTS = 2000
 # A fast agent's tail is this share of the view's width. Fast is this quantile of all speeds.
 _TAIL = 0.03
 _FAST = 0.95
+# N agents are drawn _DOT / N**_SHRINK points wide, within _DOT_SIZES, so that a few stand out and many stay apart.
+_DOT = 25
+_SHRINK = 0.35
+_DOT_SIZES = (2.2, 6)
 
 
 class Mark(NamedTuple):
@@ -44,7 +48,7 @@ def marks(scene: Scene, shown: list[int], width: float) -> Iterator[Mark]:
 
 def dot_size(scene: Scene) -> float:
     """Return the diameter of an agent in points: the fewer there are, the larger."""
-    return float(np.clip(25 / min(len(scene.agents), MOST_DOTS) ** 0.35, 2.2, 6))
+    return float(np.clip(_DOT / min(len(scene.agents), MOST_DOTS) ** _SHRINK, *_DOT_SIZES))
 
 
 def _now(history: Array) -> Callable[[int], Array]:

@@ -89,7 +89,7 @@ def _add_legend(figure: Any, handles: list[Any]) -> int:
 def _trails(scene: Scene) -> Iterator[Mark]:
     """Yield the centroid's way so far, and the ways that lie ahead."""
     if scene.trace(names.CENTROID):
-        yield Mark("centroid", lambda k: scene.centroid[None, :, : k + 1], "centroid", {"color": style.CENTROID})
+        yield Mark("centroid", lambda k: scene.centroid[None, :, : k + 1], "centroid", style.COURSE)
     if (ahead := scene.ahead) is None:
         return
     look = {"color": style.AHEAD, "lw": 1.1}

@@ -56,9 +56,9 @@ def _draw_plane(ax: Any, scene: Scene, shown: list[int], view: Array) -> None:
     centroid = scene.trace(names.CENTROID)
     # The mean of a periodic coordinate jumps as agents cross the seam, so it is drawn only if it is a goal.
     if centroid or not scene.domain.periodic.any():
-        draw(scene.centroid[None], "centroid", color=style.CENTROID, lw=1.5, zorder=2.1)
+        draw(scene.centroid[None], "centroid", zorder=style.OVER_PATHS, **style.COURSE)
     if centroid:
-        draw(centroid.reference[None], "reference", zorder=2.1, **style.REFERENCE)
+        draw(centroid.reference[None], "reference", zorder=style.OVER_PATHS, **style.REFERENCE)
     for mark in marks(scene, shown, np.ptp(view[:, 0])):
         draw(mark.paths(len(scene.time) - 1), mark.label, **mark.look)
     if 1 < len(scene.leaders) <= _MOST_NUMBERED:
@@ -91,7 +91,7 @@ def _draw_against_time(ax: Any, scene: Scene, ends: Array) -> None:
     if scene.estimate is not None:
         draw(scene.estimate[0][None], "estimate", **style.FILTER)
     if centroid := scene.trace(names.CENTROID):
-        draw(centroid.values[None], "centroid", color=style.CENTROID, lw=1.5)
+        draw(centroid.values[None], "centroid", **style.COURSE)
         draw(centroid.reference[None], "reference", **style.REFERENCE)
     if posts := scene.trace(names.LEADER_POSITIONS):
         draw(posts.reference, "leaders' reference", **style.REFERENCE | {"color": style.AHEAD})

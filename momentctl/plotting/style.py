@@ -15,6 +15,9 @@ SPECIES = (AGENTS, "C8", "C6", "C5", "C9", "C7")
 
 REFERENCE: Style = {"color": "k", "ls": "--", "lw": 0.8}
 LIMIT: Style = {"color": "0.45", "ls": (0, (1, 1.5)), "lw": 1.3}
+COURSE: Style = {"color": CENTROID, "lw": 1.5}
+OVER_PATHS = 2.1
+"""The layer of the centroid's course and its reference: just above matplotlib's for lines."""
 LEADER: Style = {"color": LEADERS, "marker": "*", "ms": 12, "ls": ""}
 NODE: Style = {"color": MODEL, "marker": "o", "ms": 4, "mfc": "none", "mew": 0.8, "ls": ""}
 GAUSSIAN: Style = {"color": MODEL, "lw": 0.7}

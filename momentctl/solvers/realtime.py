@@ -14,6 +14,7 @@ from momentctl.solvers.dead_ends import DeadEnds
 from momentctl.solvers.deadline import Deadline
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.iteration import FIRST_DAMPING, Progress, Trial
+from momentctl.solvers.local_model import Point
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
 # The first step has no earlier solution to start from, and gets this many iterations. Later steps go on from it.
@@ -42,6 +43,51 @@ _UNHURRIED = 60
 # An iterate that is cut short before it is mended is kept if the rows hold over this share of the horizon, which leaves
 # the next samples time to mend it. Going back to the last feasible one would repeat the same step for ever.
 _SAFE_SHARE = 1 / 3
+
+
+class _Damping:
+    """The Levenberg–Marquardt terms of one step, which starts from `warm` as in `StepSolver`.
+
+    Attributes:
+        bold, mending: For an iteration that lowers the cost, and for one that mends broken rows.
+    """
+
+    def __init__(self, warm: Solution | bool) -> None:
+        self.bold = _LEAST_DAMPING if warm else FIRST_DAMPING
+        if isinstance(warm, Solution):
+            self.bold = warm.damping or FIRST_DAMPING
+        self.mending = max(self.bold, _MENDING_DAMPING)
+        # A cold start has few iterations in which to find the damping, so there it falls faster.
+        self._fall = _DAMPING_FACTOR if warm else _DAMPING_FACTOR**2
+        self._tested = False
+
+    def learn(self, progress: Progress, bold: bool) -> None:
+        """Take in the `progress` of an iteration."""
+        self._tested = True
+        length = progress.trial.length
+        if not bold:
+            if length < 1 or progress.gain <= 0:
+                self.mending *= _DAMPING_FACTOR / length
+        elif progress.gain <= 0:
+            self.bold = max(self.bold * _DAMPING_FACTOR, FIRST_DAMPING)
+        elif length < 1:
+            self.bold *= _DAMPING_FACTOR / length
+        elif progress.as_predicted and progress.point.feasible:
+            self.bold = max(self.bold / self._fall, _LEAST_DAMPING)
+
+    def for_next_step(self, last: Point, kept: Solution | None) -> float:
+        """Return the damping to hand on, if the iteration ended at `last` and the step returns `kept`."""
+        if not self._tested:
+            # A stall that left no time for a trial says nothing of the problem.
+            return self.bold
+        if kept is not last.solution:
+            # This step's work is lost, and the next must not repeat it.
+            damping = max(_DAMPING_FACTOR * self.bold, FIRST_DAMPING, self.mending if kept is None else 0)
+        elif not last.feasible and self.mending > _MENDING_DAMPING:
+            damping = self.mending
+        else:
+            damping = min(self.bold, _MOST_DAMPING)
+        return min(damping, _MOST_HANDED_ON)
 
 
 class StepSolver:
@@ -95,29 +141,26 @@ class StepSolver:
         """
         iteration = self.newton.iteration
         deadline = self._deadline
-        point = start = iteration.start(task, guess, deadline)
+        point = iteration.start(task, guess, deadline)
         best = point.solution if point.feasible else None
         wanted = 1 if warm else _FIRST_ITERATIONS
         if best is None:
             broken.append(point.solution)
             if deadline.factorizations(_UNHURRIED) < _UNHURRIED:
                 wanted = 0
-        damping = _LEAST_DAMPING if warm else FIRST_DAMPING
-        if isinstance(warm, Solution):
-            damping = warm.damping or FIRST_DAMPING
-        mending = max(damping, _MENDING_DAMPING)
+        damping = _Damping(warm)
         for count in range(_MOST_ITERATIONS):
             bold = wanted > 0
-            if (outcome := iteration.solve(point, damping if bold else mending, rough=bool(warm))) is None:
+            outcome = iteration.solve(point, damping.bold if bold else damping.mending, rough=bool(warm))
+            if outcome is None:
                 break
             if warm and bold and count == 0 and (predicted := iteration.predict(point, outcome)) is not None:
-                return predicted.handing_on(max(damping / _DAMPING_FACTOR, _LEAST_DAMPING))
+                return predicted.handing_on(max(damping.bold / _DAMPING_FACTOR, _LEAST_DAMPING))
+            if not deadline.allows_rollout():
+                break
             progress = iteration.search(point, outcome, _TRIALS, _TOLERANCE, bold)
             point = progress.point
-            if bold:
-                damping = _next_damping(damping, progress, cold=not warm)
-            elif progress.trial.length < 1 or progress.gain <= 0:
-                mending *= _DAMPING_FACTOR / progress.trial.length
+            damping.learn(progress, bold)
             if progress.gain > 0 or (warm and progress.promised <= progress.negligible):
                 wanted -= 1
             if not point.feasible:
@@ -128,16 +171,9 @@ class StepSolver:
                 break
         if deadline.reached and self._safe_intervals(point.solution) >= _SAFE_SHARE * self._problem.intervals:
             best = point.solution
-        if best is not point.solution or (deadline.reached and point is start):
-            # This step's work is lost, and the next must not repeat it.
-            damping = max(_DAMPING_FACTOR * damping, FIRST_DAMPING, mending if best is None else 0)
-        elif not point.feasible and mending > _MENDING_DAMPING:
-            damping = mending
-        else:
-            damping = min(damping, _MOST_DAMPING)
-        damping = min(damping, _MOST_HANDED_ON)
-        broken[:] = [solution.handing_on(damping) for solution in broken]
-        return None if best is None else best.handing_on(damping)
+        handed_on = damping.for_next_step(point, best)
+        broken[:] = [solution.handing_on(handed_on) for solution in broken]
+        return None if best is None else best.handing_on(handed_on)
 
     def _least_bad(self, broken: list[Solution], cut_short: bool) -> Solution:
         """Return the solution that breaks the hard rows least, or if the work was `cut_short`, latest."""
@@ -153,14 +189,3 @@ class StepSolver:
         conditions = self._problem.conditions
         unsafe = ((solution.rows < -TOLERANCE * conditions.scales) & (conditions.soft == 0)).any(axis=1)
         return int(np.argmax(unsafe)) if unsafe.any() else len(unsafe)
-
-
-def _next_damping(damping: float, progress: Progress, cold: bool) -> float:
-    """Return the damping after a bold step. A `cold` start has few iterations in which to find it, so it falls fast."""
-    if progress.gain <= 0:
-        return max(damping * _DAMPING_FACTOR, FIRST_DAMPING)
-    if progress.trial.length < 1:
-        return damping * _DAMPING_FACTOR / progress.trial.length
-    if progress.as_predicted and progress.point.feasible:
-        return max(damping / _DAMPING_FACTOR ** (2 if cold else 1), _LEAST_DAMPING)
-    return damping

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.agents.protocol import SwarmLike
+from momentctl.agents.base import SwarmBase
 from momentctl.core.checks import Array, as_array, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
@@ -30,7 +30,7 @@ class Drive(Immutable):
         path: The path, or `None` if the leaders follow their dynamics.
     """
 
-    def __init__(self, swarm: SwarmLike, time: float, leaders: Path | ArrayLike | None, inputs: Inputs | None) -> None:
+    def __init__(self, swarm: SwarmBase, time: float, leaders: Path | ArrayLike | None, inputs: Inputs | None) -> None:
         self._team = swarm.team
         self._size = swarm.input_size
         self.path = leaders if callable(leaders) else None

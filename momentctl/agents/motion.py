@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from momentctl.agents.base import SwarmBase
 from momentctl.agents.drive import Drive
-from momentctl.agents.protocol import SwarmLike
 from momentctl.agents.sums.direct import DirectSum
 from momentctl.agents.time_step import diffusion_of
 from momentctl.agents.walls.collisions import Reflection
@@ -39,7 +39,7 @@ class Motion:
 
     def __init__(
         self,
-        swarm: SwarmLike,
+        swarm: SwarmBase,
         points: Array,
         drive: Drive,
         interaction: Callable[[Array], Array] | None,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from momentctl.agents.protocol import SwarmLike
+from momentctl.agents.base import SwarmBase
 from momentctl.agents.sums.checked import SumReport
 from momentctl.core.checks import Array
 from momentctl.core.regions import Box, Region
@@ -45,7 +45,7 @@ class AgentResponse:
     @classmethod
     def of(
         cls,
-        swarm: SwarmLike,
+        swarm: SwarmBase,
         time: Array,
         agents: Array,
         leader_states: Array,

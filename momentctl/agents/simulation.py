@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from momentctl.agents.base import SwarmBase
 from momentctl.agents.drive import Drive
 from momentctl.agents.motion import Motion
-from momentctl.agents.protocol import SwarmLike
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.sums.checked import SUM_TOLERANCE, CheckedSum, SumReport
 from momentctl.agents.time_step import default_step, refinement, takes_fixed_steps
@@ -26,7 +26,7 @@ _AGENTS_WORTH_COMPILING_OFTEN = 32
 
 
 def simulate_agents(
-    swarm: SwarmLike,
+    swarm: SwarmBase,
     times: Array,
     agents: Array,
     drive: Drive,
@@ -74,7 +74,7 @@ def simulate_agents(
     return AgentResponse.of(swarm, times, motion.positions(history), leaders, inputs, report)
 
 
-def step_for_run(swarm: SwarmLike, drive: Drive, times: Array) -> float:
+def step_for_run(swarm: SwarmBase, drive: Drive, times: Array) -> float:
     """Return the default fixed step, for the inputs that `drive` gives over `times`."""
     sampled = np.linspace(times[0], times[-1], _SAMPLED_TIMES)
     if not (swarm.externals.inputs or swarm.externals.timed or swarm.equations.walls):

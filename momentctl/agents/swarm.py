@@ -4,31 +4,27 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentctl.agents.arguments import as_agents, as_matrix, as_noise, as_states
+from momentctl.agents.arguments import as_matrix, as_noise, as_states
+from momentctl.agents.base import SwarmBase
 from momentctl.agents.drive import Drive, Inputs, Path
-from momentctl.agents.equations import Equations
-from momentctl.agents.laws import LAW_NAMES, Laws, trace_laws
+from momentctl.agents.laws import LAW_NAMES, trace_laws
 from momentctl.agents.leaders import Leaders, Team, as_limit
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.simulation import simulate_agents
 from momentctl.agents.sums.checked import SUM_TOLERANCE, SUMMATIONS
-from momentctl.agents.sums.direct import DirectSum
 from momentctl.agents.time_step import default_step, refinement, takes_fixed_steps
 from momentctl.agents.walls.geometry import Walls
 from momentctl.core.checks import Array, as_choice, as_count, as_instance, as_positive, as_times, as_vector
 from momentctl.core.errors import InputError
 from momentctl.core.externals import Externals
-from momentctl.core.graph import Graph
-from momentctl.core.immutable import Immutable
 from momentctl.core.regions import Box, Region, as_domain
 from momentctl.core.tracing import Law
 
 
-class Swarm(Immutable):
+class Swarm(SwarmBase):
     """Agents with dxᵢ = [f(xᵢ) + (1/N) Σⱼ g(xᵢ, xⱼ) + Σⱼ η(xᵢ, yⱼ) + h(xᵢ, Y) + G u] dt + σ dWᵢ.
 
     An agent's state `(n,)` is its position `(d,)`, then its velocity if it has inertia, then its traits. Every term
@@ -119,15 +115,6 @@ class Swarm(Immutable):
         padding = ((self.moving_states - d, self.states.dimension - self.moving_states), (0, 0))
         self.diffusion = None if self.noise is None else np.pad(self.noise, padding)
 
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """Name → value, for each `Parameter` and `Curve` that the laws read."""
-        return self.externals.parameters
-
-    def context(self, time: float = 0.0) -> Array:
-        """Return the last argument of `own_rate` and `pair_rate`: the flat parameters, then the time if it is read."""
-        return self.externals.context(time)
-
     def replace(self, *, parameters: Mapping[str, ArrayLike] | None = None, **changes: Any) -> "Swarm":
         """Return a swarm like this one but for `changes`, which are arguments of `Swarm`, and `parameters`.
 
@@ -163,94 +150,6 @@ class Swarm(Immutable):
         )
         vars(swarm)["equations"] = self.equations
         return swarm
-
-    @cached_property
-    def equations(self) -> Equations:
-        """The rates and all that is compiled from them, shared by swarms that differ only in parameters."""
-        laws = Laws(self.drift, self.interaction, self.leader_law, self.leader_field, self._leader_view)
-        inertia = self.velocity is not None
-        return Equations(self.states, inertia, laws, self.input_matrix, self.team, self.geometry, self.externals)
-
-    @property
-    def own_rate(self) -> Graph:
-        """(x, the leaders' flat whole states, common inputs, context) → ẋ `(n,)` without interaction and walls."""
-        return self.equations.own_rate
-
-    @property
-    def pair_rate(self) -> Graph | None:
-        """(x, y, common inputs, context) → `(n,)`, whose mean over all y is the interaction's part of ẋ."""
-        return self.equations.pair_rate
-
-    @property
-    def slide(self) -> Graph:
-        """(x, ẋ) → ẋ with its part into a wall taken out smoothly, for closures that are differential equations."""
-        return self.equations.slide
-
-    @property
-    def confine(self) -> Graph:
-        """(x before a step, x after it) → x after it, moved so that a step of any length crosses no wall."""
-        return self.equations.confine
-
-    @cached_property
-    def field(self) -> Graph:
-        """`own_rate` at the present parameters and t = 0: of x, what the laws see of the leaders, and common inputs."""
-        team = self.team
-        x, _, common, _ = self.own_rate.symbols()
-        seen = ca.SX.sym("seen", self._leader_view, team.count)
-        leaders = ca.vec(ca.vertcat(seen, ca.SX.zeros(team.states - self._leader_view, team.count)))
-        return Graph.of([x, ca.vec(seen), common], self.own_rate.function(x, leaders, common, ca.DM(self.context())))
-
-    @cached_property
-    def direct_sum(self) -> DirectSum | None:
-        """The interaction summed over every pair at the present parameters, or `None` if there is no interaction."""
-        if self.interaction is None or (pair_sum := self.equations.pair_sum) is None:
-            return None
-        return DirectSum(pair_sum, np.concatenate([[], *(read.array.ravel() for read in self.interaction.reads)]))
-
-    @property
-    def input_bounds(self) -> Array:
-        """The lower and the upper bound on each entry of the input vector, `(2, inputs)`."""
-        limits = np.append(np.tile(self.team.max_input, self.team.count), self.max_input)
-        return np.hstack([[-limits, limits], self.externals.input_bounds])
-
-    @property
-    def input_limits(self) -> Array:
-        """The largest size of each entry of the input vector, `(inputs,)`."""
-        return np.abs(self.input_bounds).max(axis=0)
-
-    @property
-    def input_names(self) -> list[str]:
-        """A name for each entry of the input vector: leader by leader, then the common input, then each `Input`."""
-        own = [f"u{j}_{i}" for j in range(self.team.count) for i in range(self.team.inputs)]
-        common = [f"common{i}" for i in range(len(self.max_input))]
-        return own + common + [each.name for each in self.externals.inputs]
-
-    def as_agents(self, agents: ArrayLike, name: str = "agents") -> Array:
-        """Return `agents` as whole states `(N, n)`, or refuse them if any is outside its box or inside a wall."""
-        states = as_agents(name, agents, self.states, self.velocity, self.traits)
-        self.geometry.check_outside(name, states[:, : self.domain.dimension])
-        return states
-
-    def as_leaders(self, leaders: ArrayLike | None) -> Array:
-        """Return `leaders` as whole states `(count, states)`, or refuse them if any is inside a wall."""
-        states = self.team.as_states(leaders)
-        self.geometry.check_outside("leaders", states[:, : self.domain.dimension])
-        return states
-
-    def expelled(self, agents: Array) -> Array:
-        """Return `agents` `(N, n)`, with any that is inside a wall put on about its nearest face."""
-        if not self.geometry:
-            return agents
-        d = self.domain.dimension
-        return np.hstack([self.geometry.expelled(agents[:, :d]), agents[:, d:]])
-
-    def moved(self, before: Array, after: Array) -> Array:
-        """Return where agents `(N, n)` arrive who head from `before` to `after` and slide along the walls."""
-        if not self.geometry:
-            return after
-        ends = np.array(after, dtype=float, order="C")
-        self.equations.collider(np.ascontiguousarray(before, dtype=float), ends)
-        return ends
 
     @cached_property
     def noisy_step(self) -> float:

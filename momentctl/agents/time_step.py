@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from momentctl.agents.base import SwarmBase
 from momentctl.agents.laws import leader_box
-from momentctl.agents.protocol import SwarmLike
 from momentctl.core.checks import Array
 
 _SAMPLES = 2000
@@ -21,26 +21,28 @@ _MOST_SPREAD = 0.05
 # The default step stands for this tolerance, and shrinks with a tighter one as the steps under error control do.
 _TOLERANCE_OF_DEFAULT = 1e-5
 _REFINEMENT_POWER = 1 / 5
+# Constant laws ask for no steps at all. This many in a unit of time keep the step finite.
+_LEAST_FREQUENCY = 1e-12
 
 
-def takes_fixed_steps(swarm: SwarmLike) -> bool:
+def takes_fixed_steps(swarm: SwarmBase) -> bool:
     """Tell whether error control is of no use: with noise, or where impacts on walls make velocities jump."""
     return swarm.diffusion is not None or (swarm.velocity is not None and bool(swarm.equations.walls))
 
 
-def diffusion_of(swarm: SwarmLike) -> Array:
+def diffusion_of(swarm: SwarmBase) -> Array:
     """Return σ on the whole state, `(n, k)`, with k = 0 if there is no noise."""
     return np.zeros((swarm.states.dimension, 0)) if swarm.diffusion is None else swarm.diffusion
 
 
-def refinement(swarm: SwarmLike, tolerance: float) -> float:
+def refinement(swarm: SwarmBase, tolerance: float) -> float:
     """Return the share of the default step that a run takes. Only without noise does `tolerance` shorten it."""
     if swarm.diffusion is not None:
         return 1.0
     return min(1.0, (tolerance / _TOLERANCE_OF_DEFAULT) ** _REFINEMENT_POWER)
 
 
-def default_step(swarm: SwarmLike, common: Array | None = None, times: Array | None = None) -> float:
+def default_step(swarm: SwarmBase, common: Array | None = None, times: Array | None = None) -> float:
     """Return a tenth of the laws' fastest time scale, or less if the noise or the walls need that.
 
     The laws are sampled over the box, at the `common` inputs `(K, m)` and `times` `(K,)` that the run will meet.
@@ -76,10 +78,10 @@ def default_step(swarm: SwarmLike, common: Array | None = None, times: Array | N
         speeds = np.linalg.norm(equations.own_rate(points, leaders, *given)[:, : team.dimension], axis=1)
         # The median, since few agents are ever at the top speed that the box allows.
         needed.append(np.nanmedian(speeds) / equations.collider.stride)
-    return float(1 / max(*needed, 1e-12))
+    return float(1 / max(*needed, _LEAST_FREQUENCY))
 
 
-def _frequencies(swarm: SwarmLike, jacobian: Array) -> Array:
+def _frequencies(swarm: SwarmBase, jacobian: Array) -> Array:
     """Return the inverse time scale `(P,)` of each flat Jacobian `(P, n·n)` of a whole state's rate."""
     size = swarm.states.dimension
     driven = swarm.equations.driven

@@ -130,7 +130,7 @@ def reconstruct(
 
     Args:
         kernels: The kernels φ that the moments belong to.
-        moments: Those of agents or of a model. Impossible ones give way to the nearest possible ones.
+        moments: Those of agents or of a model. Impossible ones are replaced by the nearest possible.
         method: `MaxEntropy()`, which is the default, `TotalVariation()` or `Functional(function)`.
         cells: How many cells cover the domain on each axis. By default 400, 48², 14³ or 7⁴ cells cover the
             domain, or the crowd alone if it is too small for them.

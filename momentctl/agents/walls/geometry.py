@@ -16,6 +16,10 @@ from momentctl.core.tracing import point_text
 
 # Agents stop this share of the domain's size from a wall, so that rounding cannot put one inside.
 _SKIN = 1e-10
+# Rounding grows with the distance from the origin, so this share of that distance is added to the size.
+_SIZE_PER_OFFSET = 1e-3
+# Free space beside a point on a face is looked for this many skins away.
+_PROBE_SKINS = 16
 # A sliding agent is moved in pieces of this share of the domain's least half width. That is how far it may
 # overshoot a corner before it turns.
 _SUBSTEP = 0.0025
@@ -24,6 +28,9 @@ _SUBSTEP_ON_CURVES = 0.02
 # The search for a way out of a wall widens by this factor, from the depth of the point.
 _WIDENING = 1.25
 _MOST_WIDENINGS = 120
+# From its second try on it reaches this share of a substep at least, and it looks in so many random directions.
+_LEAST_REACH = 1 / 16
+_DIRECTIONS_PER_AXIS = 16
 
 
 class Solid(NamedTuple):
@@ -83,7 +90,7 @@ class Walls(Immutable):
         pieces = [piece for region in self.regions for piece in region.convex_pieces()]
         copies = [Solid.of(copy) for piece in pieces for copy in _periodic_copies(piece, domain)]
         self.solids = (*copies, *(_edges(domain) if closed else ()))
-        self.skin = _SKIN * float(domain.half_widths.min() + 1e-3 * np.abs(domain.bounds).max())
+        self.skin = _SKIN * float(domain.half_widths.min() + _SIZE_PER_OFFSET * np.abs(domain.bounds).max())
         radii = [piece.inner_radius for piece in pieces if piece.halfspaces() is None]
         self.substep = min(_SUBSTEP * domain.inner_radius, _SUBSTEP_ON_CURVES * min(radii, default=np.inf))
 
@@ -105,7 +112,7 @@ class Walls(Immutable):
         # Where two solids meet, a point is on the surface of both and yet has no free space next to it.
         touching = np.flatnonzero(np.abs(clearance) <= self.skin)
         if touching.size:
-            around = points[touching, None] + 16 * self.skin * self._directions
+            around = points[touching, None] + _PROBE_SKINS * self.skin * self._directions
             free = self.clearance(around.reshape(-1, points.shape[1])).reshape(len(touching), -1) > self.skin
             buried[touching] = ~free.any(axis=1)
         return buried
@@ -145,14 +152,14 @@ class Walls(Immutable):
                 return points
             rows = rows[~found]
             directions = directions[~found]
-            reach = np.maximum(_WIDENING * reach[~found], self.substep / 16)
+            reach = np.maximum(_WIDENING * reach[~found], _LEAST_REACH * self.substep)
         raise InputError(f"walls must leave some room in the domain, got none near {point_text(points[rows[0]])}.")
 
     @cached_property
     def _directions(self) -> Array:
         """Unit vectors in which to look for free space: along the axes, then seeded random ones."""
         dimension = self.domain.dimension
-        random = np.random.default_rng(0).normal(size=(16 * dimension, dimension))
+        random = np.random.default_rng(0).normal(size=(_DIRECTIONS_PER_AXIS * dimension, dimension))
         directions = np.vstack([np.eye(dimension), random / np.linalg.norm(random, axis=1, keepdims=True)])
         return np.vstack([directions, -directions])
 

@@ -22,7 +22,7 @@ _MOST_POINTS = 40_000
 _MOST_PAIRS = 200_000
 # The points on an axis: at least so many for each that resolves the kernels, or else the fit is refused.
 _OVERSAMPLING = 2
-# What is taken where there is room: a number that resolves a smooth law, or a multiple of the resolution.
+# What is taken if memory and work allow: a number that resolves a smooth law, or a multiple of the resolution.
 _ON_AXIS = 2000
 _ON_AXIS_PER_RESOLUTION = 30
 # For pairs the multiple falls from 12 to 4 as the resolution grows, and the number rises from 100 to 180.

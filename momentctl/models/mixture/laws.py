@@ -22,6 +22,8 @@ from momentctl.models.mixture.terms import Term
 _BLEND = 2.0
 # Without spread, it is still blended over this share of the half width, so that a point can slide along it.
 _LEAST_BLEND = 1e-4
+# A law's symmetries are tested with its parameters changed by up to this many powers of ten, either way.
+_DECADES = 2
 
 
 class Variables(NamedTuple):
@@ -173,7 +175,7 @@ class LawTerms:
         rng = np.random.default_rng(2)
         count = len(self._agents)
         context = self._swarm.context(0.0)
-        changes = rng.normal(size=(count, len(context))) * 10 ** rng.uniform(-2, 2, (count, 1))
+        changes = rng.normal(size=(count, len(context))) * 10 ** rng.uniform(-_DECADES, _DECADES, (count, 1))
         return [rng.normal(size=(count, len(self._layout.common))), context + changes * np.maximum(np.abs(context), 1)]
 
 
@@ -182,7 +184,8 @@ def rule_for(nonlinear: list[int], fine: Array, box: Box, order: int) -> tuple[R
     leading = [axis for axis in nonlinear if fine[axis]]
     following = [axis for axis in nonlinear if not fine[axis]]
     if not leading and len(following) <= 2:
-        leading, following = following, leading
+        leading = following
+        following = []
     # A component may cover a whole ring, and the rule must then follow the law all the way round.
     if box.periodic[leading].any() and len(leading) <= 2:
         order *= 2

@@ -21,7 +21,7 @@ Polynomial = dict[Powers, float]
 
 # Beyond this degree, sums of powers lose more than half of their digits.
 _MOST_DEGREE = 20
-# A point behind a plane is put in front of it by this share of its depth, to leave no doubt about its side.
+# A point behind a plane is put in front of it by this share of its depth, so that rounding cannot change its side.
 _REBOUND = 0.05
 _TINY = 1e-100
 

@@ -76,7 +76,8 @@ def _levels(column: Array) -> Array | None:
 
 def _fewer(kinds: Kinds, most: int) -> Kinds:
     """Return at most `most` of the kinds, each of which takes in those nearest to it."""
-    scaled = kinds.values / np.maximum(np.ptp(kinds.values, axis=0), np.finfo(float).tiny ** 0.25)
+    ranges = np.ptp(kinds.values, axis=0)
+    scaled = kinds.values / np.where(ranges > 0, ranges, 1)
     centers, _ = k_means(scaled, kinds.masses, most)
     kept = np.unique(_nearest(centers, scaled))
     merged = _nearest(scaled, scaled[kept])

@@ -1,7 +1,7 @@
 """Measure the mixture closure against simulated agents and closed forms, and time it beside nodes.
 
-Run as `python examples/benchmarks/mixture.py [accuracy] [closed] [speed] [--quick]`; with no name, all three run.
-Each prints a Markdown table.
+Run as `python examples/benchmarks/mixture.py [accuracy] [variations] [closed] [speed] [--quick]`. With no name, all
+of them run. Each prints a Markdown table.
 """
 
 import os
@@ -72,6 +72,69 @@ def accuracy():
         runs = [mixture(swarm, count).simulate(**scenario) for count in COUNTS]
         cells = [summary((run, truth) for truth in truths) for run in runs]
         row(name, *cells, summary(zip(truths, truths[1:] + truths[:1], strict=True)))
+
+
+def drawn_start(rng, center, spread):
+    """Return agents in a slanted ellipse, in a square, or in two unequal groups."""
+    shape = rng.integers(3)
+    if shape == 0:
+        offsets = rng.normal(size=(AGENTS, 2)) @ [[1.2, 0.5], [0, 0.5]]
+    elif shape == 1:
+        offsets = rng.uniform(-1.7, 1.7, (AGENTS, 2))
+    else:
+        offsets = rng.normal(0, 0.4, (AGENTS, 2)) + np.where(rng.random((AGENTS, 1)) < 0.3, [0.5, 1.2], [-0.2, -0.5])
+    return center + spread * offsets
+
+
+def drawn_flock(kind, rng):
+    """Return a flock and its scenario, with each constant of the laws and the path off by up to a factor of 1.4."""
+    cohesion, core, fear, reach, noise, weave, pace = 1.4 ** rng.uniform(-1, 1, 7)
+    inertia = kind == "With inertia"
+
+    def gather(x, y):
+        squared = np.sum((x - y)[:2] ** 2)
+        pull = 0.4 * cohesion * (y - x)[:2] * (1 - 3 * core / (1 + squared)) / np.sqrt(1 + squared / 4)
+        return pull + (y - x)[2:] / (1 + squared / 4) if inertia else pull
+
+    def flee(x, dog):
+        squared = np.sum((x[:2] - dog[:2]) ** 2)
+        return 2 * fear * np.exp(-squared / (32 * reach)) * (x[:2] - dog[:2]) / np.sqrt(1 + squared)
+
+    def path(t):
+        return [[2 + 0.5 * t, 15 + 3 * weave * np.sin(0.5 * pace * t)], [3 + 0.5 * t, 12 - 2 * np.sin(0.4 * t)]]
+
+    swarm = cases.noisy_flock(inertia, fence=kind == "At a fence")
+    swarm = swarm.replace(interaction=gather, leader_law=flee, noise=0.3 * noise)
+    agents = drawn_start(rng, [10, 15], 1.5)
+    if inertia:
+        agents = np.hstack([agents, rng.normal(0, 0.1, agents.shape)])
+    if kind == "At a solid wall":
+        wall = mc.Polygon([[-5, 17], [60, 17 + rng.uniform(-2, 2)], [60, 40], [-5, 40]])
+        swarm = swarm.replace(walls=[wall])
+        agents = agents[~wall.contains(agents)]
+    return swarm, {"time": np.linspace(0, 2 if QUICK else 30, 61), "agents": agents, "leaders": path, "step": 0.1}
+
+
+def drawn_crowd(_, rng):
+    """Return the paper's crowd with another noise, start and pace of its leaders."""
+    noise, pace = 1.4 ** rng.uniform(-1, 1, 2)
+    agents = drawn_start(rng, [0, 0], 0.7).clip(-1.9, 1.9)
+    scenario = {"time": np.linspace(0, 5, 51), "agents": agents, "leaders": lambda t: cases.crowd_path(pace * t)}
+    return cases.crowd().replace(noise=0.3 * noise), scenario | {"step": 0.01}
+
+
+def variations():
+    header("Other laws, starts and paths", *(f"K = {count}" for count in COUNTS), "The agents, with another seed")
+    kinds = dict.fromkeys(["Flock", "With inertia", "At a fence", "At a solid wall"], drawn_flock)
+    for kind, draw in {"Flock": drawn_flock}.items() if QUICK else (kinds | {"Crowd": drawn_crowd}).items():
+        columns = []
+        for seed in range(1 if QUICK else 6):
+            swarm, scenario = draw(kind, np.random.default_rng(seed))
+            step = scenario.pop("step")
+            truth, again = (swarm.simulate(**scenario, step=step, seed=2 * seed + k) for k in (0, 1))
+            runs = [mixture(swarm, count).simulate(**scenario, tolerance=1e-6) for count in COUNTS]
+            columns.append([(run, truth) for run in (*runs, again)])
+        row(kind, *map(summary, zip(*columns, strict=True)))
 
 
 def closed():
@@ -166,6 +229,6 @@ def speed():
 if __name__ == "__main__":
     if QUICK:
         os.environ["MOMENTCTL_COMPILE"] = "0"
-    named = [part for part in (accuracy, closed, speed) if part.__name__ in sys.argv]
-    for part in named or (accuracy, closed, speed):
+    parts = (accuracy, variations, closed, speed)
+    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()

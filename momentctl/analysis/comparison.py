@@ -134,7 +134,7 @@ def run_until_divergence(model: MomentModel, times: Array, **arguments: Any) -> 
 
 def measure_padded(prediction: ModelResponse, output: Output, count: int) -> Array:
     """Return `output` at `count` times, `(..., count)`; infinite at those that `prediction` did not reach."""
-    values = prediction.measure(output)
+    values = prediction.unchecked(output)
     missing = np.full((*values.shape[:-1], count - len(prediction.time)), np.inf)
     return np.concatenate([values, missing], axis=-1)
 

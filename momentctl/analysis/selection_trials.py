@@ -128,5 +128,5 @@ def _errors(wanted: Requirements, model: MomentModel, index: int) -> Array:
     scenario = wanted.scenarios[index]
     run = scenario.adjusted(model).simulate(**scenario.arguments, tolerance=_TOLERANCE)
     pairs = zip(wanted.outputs, wanted.truths[index], strict=True)
-    errors = np.array([distances(run.measure(output), truth).max() for output, truth in pairs])
+    errors = np.array([distances(run.unchecked(output), truth).max() for output, truth in pairs])
     return np.where(np.isnan(errors), np.inf, errors)

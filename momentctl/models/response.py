@@ -4,12 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from momentctl.core.checks import Array
+from momentctl.core.errors import warn_accuracy
 from momentctl.core.evaluator import Evaluator
-from momentctl.kernels.outputs import Output
+from momentctl.kernels.outputs import Covariance, Output
 from momentctl.models.system import MomentSystem
 from momentctl.plotting.series import plot_series, plot_signal
 from momentctl.tables.signals import Signals, named, result_signals
+
+# A variance may be negative by this share of the squared half width, from the error of the integration alone.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +50,25 @@ class ModelResponse:
         return self.leader_states[:, : self.model.domain.dimension]
 
     def measure(self, output: Output) -> Array:
-        """Return `output` of the model, with time as the last axis."""
+        """Return `output` of the model, with time as the last axis. A covariance that is indefinite warns."""
+        values = self.unchecked(output)
+        if isinstance(output, Covariance):
+            self._check_semidefinite(values)
+        return values
+
+    def unchecked(self, output: Output) -> Array:
+        """Return what `measure` does without that warning, for a caller that judges the values itself."""
         return self._read(self.model.output(output)).reshape(*output.shape(self.model.swarm.states), -1)
+
+    def _check_semidefinite(self, covariances: Array) -> None:
+        """Warn if any of `covariances` `(d, d, T)` has a negative variance, as a projection's can."""
+        least = np.linalg.eigvalsh(np.nan_to_num(covariances.T))[:, 0]
+        negative = least < -_ROUNDING * self.model.domain.half_widths.max() ** 2
+        if negative.any():
+            warn_accuracy(
+                f"The model's covariance is indefinite at t = {self.time[negative.argmax()]:g}, and has variances down "
+                f"to {least.min():.2g}. Use Quadrature() or Mixture(), which keep it semidefinite."
+            )
 
     def _read(self, function: Any) -> Array:
         """Return `function` of the state at each time, `(entries, T)`."""

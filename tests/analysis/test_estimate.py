@@ -22,7 +22,7 @@ LAWS = {
 
 
 def largest_error(run, truth, output):
-    return np.linalg.norm((run.measure(output) - truth.measure(output)).reshape(-1, len(run.time)), axis=0).max()
+    return np.linalg.norm((run.unchecked(output) - truth.measure(output)).reshape(-1, len(run.time)), axis=0).max()
 
 
 def test_the_estimate_is_within_a_factor_three_of_the_true_error_in_nine_of_ten():

@@ -54,6 +54,8 @@ def test_moments_turn_impossible_when_the_variance_turns_negative():
     result = validate(model, TIME, agents=[[0.6], [1.0]])
     _, mean, square = result.prediction.moments
     assert result.impossible_moments == TIME[np.argmax(square < mean**2)] > 0.1
+    with pytest.warns(mc.AccuracyWarning, match=f"indefinite at t = {result.impossible_moments:g},"):
+        result.prediction.measure(mc.Covariance())
 
 
 def test_a_model_that_diverges_is_reported_with_its_time():

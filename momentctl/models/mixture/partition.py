@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.agents.swarm import Swarm
+from momentctl.agents.walls.geometry import Solid
 from momentctl.core.checks import Array
 from momentctl.core.errors import warn_accuracy
 from momentctl.core.grids import blocks
@@ -26,6 +27,10 @@ _VELOCITY_WEIGHT = 0.5
 _TRAIT_WEIGHT = 1.5
 # On a ring, a group of unlike oscillators is smeared all the way round, so the traits decide nearly alone.
 _TRAIT_WEIGHT_ON_RING = 4.5
+# An oblong crowd would be cut into one row of groups, which stay in a row however the crowd is squeezed later. So
+# each of its principal axes is stretched by this power of its shortness, and at most this many times.
+_ROUNDING = 0.75
+_MOST_STRETCH = 2.5
 # Agents at a wall count as this many standard deviations away from it.
 _WALL_GAP = 1.0
 # A group is one point if its spread is below this share of the whole population's.
@@ -107,10 +112,13 @@ class _Metric:
         d = swarm.domain.dimension
         self._first_trait = swarm.moving_states
         self._domain = swarm.domain
-        self._solids = [solid for solid in swarm.geometry.solids if solid.region is not None]
+        positions = swarm.domain.wrap(sample[:, :d])
+        self._solids = [solid for solid in swarm.geometry.solids if _divides(solid, positions)]
         self._trait_weight = _TRAIT_WEIGHT_ON_RING if swarm.domain.periodic.any() else _TRAIT_WEIGHT
         self._center = shares @ sample
-        spreads = np.sqrt(shares @ (sample - self._center) ** 2)
+        offsets = sample - self._center
+        self._stretch = _stretch((offsets[:, :d].T * shares) @ offsets[:, :d])
+        spreads = np.sqrt(shares @ offsets**2)
         spreads[:d] = spreads[:d].max()
         if swarm.velocity is not None:
             spreads[d : 2 * d] = spreads[d : 2 * d].max() / _VELOCITY_WEIGHT
@@ -129,9 +137,25 @@ class _Metric:
         for solid in self._solids:
             distances, normals = solid.plane(self._domain.wrap(states[:, :d]))
             coordinates[:d] += _WALL_GAP * np.exp(-np.abs(distances) * self._scales[0] / _WALL_GAP) * normals.T
+        coordinates[:d] = self._stretch @ coordinates[:d]
         traits = coordinates[self._first_trait :]
         traits[:] = 2 * self._trait_weight * np.arctan(traits)
         return coordinates
+
+
+def _divides(solid: Solid, positions: Array) -> bool:
+    """Tell whether some of `positions` `(N, d)` are across `solid` from the one that is nearest to it."""
+    distances, normals = solid.plane(positions)
+    return bool((normals @ normals[distances.argmin()] < 0).any())
+
+
+def _stretch(covariance: Array) -> Array:
+    """Return the symmetric map `(d, d)` that makes positions of this `covariance` rounder."""
+    variances, axes = np.linalg.eigh(covariance)
+    if variances[-1] <= 0:
+        return np.eye(len(variances))
+    thinness = np.maximum(variances / variances[-1], 0) ** (_ROUNDING / 2)
+    return (axes / np.maximum(thinness, 1 / _MOST_STRETCH)) @ axes.T
 
 
 def _centers(points: Array, weights: Array, count: int) -> Array:

@@ -128,3 +128,10 @@ def test_no_component_straddles_a_thin_wall():
     model = mixture(swarm, 4)
     weights, means, _ = model.gaussians(model.state(agents=agents))
     assert weights[means[:, 0] > 0.31].sum() == pytest.approx(np.mean(agents[:, 0] > 0.31), abs=0.01)
+
+
+def test_an_oblong_crowd_is_cut_across_both_of_its_axes():
+    # Groups in one row would stay in a row, and miss the crowd's profile across it.
+    model = mixture(mc.Swarm(PLANE), 4)
+    means = model.gaussians(model.state(agents=cloud([0, 0], [0.9, 0.3]))).means
+    assert np.ptp(means[:, 0]) > 0.9 and np.ptp(means[:, 1]) > 0.3

@@ -1,6 +1,6 @@
 """Search, polish, and choose among the results by their replays."""
 
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,18 +9,20 @@ import numpy as np
 from momentctl.agents.drive import Path
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
+from momentctl.core.native import will_compile
 from momentctl.core.progress import progress
 from momentctl.problem.gathering import DistanceToGo, Gather
 from momentctl.problem.goals import Minimize, Reach, Track
 from momentctl.solvers.search import Cloud, Sample, Search
 from momentctl.solvers.search.equations import Equations
+from momentctl.solvers.search.rollouts import make_rollouts
 from momentctl.solvers.search.tournament import EXHAUSTIVE, GLANCE, THOROUGH, USUAL, Schedule
 from momentctl.solvers.transcription import Solution
 from momentctl.trajectory.checking import Attempt, Checker
 from momentctl.trajectory.confirmation import Outcome, confirm
 from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.guesses import replay_guess
-from momentctl.trajectory.polish import Polish
+from momentctl.trajectory.polish import Polish, Start
 
 # The search's points must end this share of a pen's depth inside it, since the agents reach farther out.
 _PEN_MARGIN = 0.1
@@ -48,34 +50,51 @@ class Planner:
 
     def solve(self, guess: Path | None) -> Outcome:
         """Return the best attempt, which may be infeasible. It is no worse than `guess` or than the best sample."""
-        problem = self._checker.problem
-        attempts = [] if guess is None else replay_guess(self._checker, self._polish, guess)
-        starts = [(best.inputs, best.dt) for best in sorted(attempts, key=self._checker.rank)[:1]]
-        # From rest, a descent hardly ever gathers a crowd, and building its solver takes longer than the search.
-        local = None if self._pens else self._polish.from_rest()
-        starts += [] if local is None else [(local.inputs, local.dt)]
-        equations = Equations(self._swarm, problem.conditions)
-        if local is not None and equations.is_affine():
-            # The problem is convex, so a local optimum is the global one.
-            return confirm(self._checker, min(attempts + self._polished(starts, attempts), key=self._checker.rank))
-
-        search = Search(problem, equations)
-        outcomes: list[Outcome] = []
-        for schedule in self._schedules(local):
-            samples = self._search(search, schedule)
-            attempts += self._carried(samples)
-            if self._polish_may_pay(attempts, schedule):
-                starts += [(sample.inputs, sample.dt) for sample in samples[: self._samples_polished]]
-                attempts += self._polished(starts, attempts)
-                starts = []
-            if attempts:
-                outcomes.append(confirm(self._checker, min(attempts, key=self._checker.rank)))
-                attempts = []
-                if self._is_satisfactory(outcomes[-1], schedule):
-                    break
+        checker = self._checker
+        equations = Equations(self._swarm, checker.problem.conditions)
+        convex = not self._pens and equations.is_affine()
+        # The search compiles while the replay and the polish do. Its thread never touches CasADi.
+        with ThreadPoolExecutor(1) as pool:
+            compiling = pool.submit(make_rollouts, equations) if not convex and will_compile("the search") else None
+            checker.player.prepare(checker.task.dt)
+            guessed = [] if guess is None else replay_guess(checker, self._polish, guess)
+            # From rest, a descent hardly ever gathers a crowd, and building its solver takes longer than the search.
+            local = None if self._pens else self._polish.from_rest()
+        guessed = sorted(guessed, key=checker.rank)[:1]
+        starts = [(each.inputs, each.dt) for each in (*guessed, local) if each is not None]
+        if convex and local is not None:
+            # A local optimum is then the global one.
+            outcomes = self._confirmed(guessed + self._polished(starts, guessed))
+        else:
+            search = Search(checker.problem, compiling.result() if compiling else make_rollouts(equations))
+            outcomes = self._escalate(search, self._schedules(local), guessed, starts)
         if not outcomes:
             raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
-        return min(outcomes, key=lambda each: (each.attempt.shortfall, each.lapses, self._checker.rank(each.attempt)))
+        return min(outcomes, key=lambda each: (each.attempt.shortfall, each.lapses, checker.rank(each.attempt)))
+
+    def _escalate(
+        self, search: Search, schedules: list[Schedule], guessed: list[Attempt], starts: list[Start]
+    ) -> list[Outcome]:
+        """Return the outcome of each of `schedules`, up to the first that is satisfactory.
+
+        The attempts `guessed` compete every time, and the first polish also descends from `starts`.
+        """
+        outcomes: list[Outcome] = []
+        for schedule in schedules:
+            samples = self._search(search, schedule)
+            attempts = guessed + self._carried(samples)
+            if self._polish_may_pay(attempts, schedule):
+                starts = starts + [(sample.inputs, sample.dt) for sample in samples[: self._samples_polished]]
+                attempts += self._polished(starts, attempts)
+                starts = []
+            outcomes += self._confirmed(attempts)
+            if attempts and self._is_satisfactory(outcomes[-1], schedule):
+                break
+        return outcomes
+
+    def _confirmed(self, attempts: list[Attempt]) -> list[Outcome]:
+        """Return the outcome of the best of `attempts`, if there are any."""
+        return [confirm(self._checker, min(attempts, key=self._checker.rank))] if attempts else []
 
     def _schedules(self, local: Solution | None) -> list[Schedule]:
         """Return the searches to try in turn, given where the descent from rest has ended."""
@@ -128,7 +147,7 @@ class Planner:
         # If gathering is all that is asked, it would trade the feedback and the berth from walls for a little time.
         return len(self._pens) < len(self._goals) or bool(self._checker.time_cost)
 
-    def _polished(self, starts: list[tuple[Array, float]], attempts: list[Attempt]) -> list[Attempt]:
+    def _polished(self, starts: list[Start], attempts: list[Attempt]) -> list[Attempt]:
         rival = min((attempt for attempt in attempts if attempt.failure is None), key=self._checker.rank, default=None)
         try:
             return [self._polish.run(starts, rival)._replace(contested=rival is not None)]

@@ -1,6 +1,7 @@
 """Play a plan on something finer than the model that it was optimised on."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from momentctl.agents.response import AgentResponse
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
+from momentctl.core.errors import SolverError
 from momentctl.models.model import MomentModel
 from momentctl.models.quadrature.nodes import NodeFinder
 
@@ -63,6 +65,13 @@ class Player(NamedTuple):
     def start(self) -> AgentResponse:
         """Return the run that has only the time 0."""
         return self._response(np.zeros(1), [self.agents[..., None]], [self.leaders[..., None]], np.zeros((0, 1)))
+
+    def prepare(self, dt: float) -> None:
+        """Play the first moment of a step of `dt`, which compiles what every later replay needs."""
+        rest = np.clip(0, *self.swarm.input_bounds)
+        # A start that diverges is reported by the replays themselves.
+        with suppress(SolverError):
+            self.play(lambda *_: rest, 1, dt / SAMPLES)
 
     def play(self, decide: Decision, steps: int, dt: float, draw: int = 0, fine: bool = False) -> AgentResponse:
         """Return the run from t = 0 in which each of `steps` inputs is held for `dt`.

@@ -1,4 +1,4 @@
-/* Roll out a batch of manoeuvres, one in each lane. `ArrayRollouts` in rollouts.py is the same algorithm in NumPy.
+/* Roll out a batch of manoeuvres, one in each lane. `ArrayRollouts` in rollouts_numpy.py is the same algorithm.
 
    The graphs of equations.py come before this file as functions, and their sizes as macros. Arrays have one spare
    entry, as C allows none of length zero. */

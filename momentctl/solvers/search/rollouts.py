@@ -7,15 +7,18 @@ import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
 from momentctl.core.checks import Array
 from momentctl.core.errors import CompilerWarning, warn
 from momentctl.core.native import compile_library, will_compile
+from momentctl.models.rollout_native import gcc_options
 from momentctl.solvers.search.equations import Equations
-from momentctl.solvers.search.lanes import ArrayFunction, c_source
+from momentctl.solvers.search.lanes import c_source
+from momentctl.solvers.search.rollouts_numpy import ArrayRollouts
+from momentctl.solvers.search.scores import NUMBERS, Rollouts, Scores, as_scores
 from momentctl.solvers.search.setting import Setting
 from momentctl.solvers.search.steering import OPTIONS, PACE
 
@@ -28,36 +31,8 @@ _MOST_COMPILED_OPERATIONS = 30_000
 _OPERATIONS_PER_CORE = 5e6
 # The widest vector, in bytes.
 _ALIGNMENT = 64
-# The leading fields of `Scores`, which are one number for each sample.
-_SCORES = 3
-
-
-class Scores(NamedTuple):
-    """What S roll-outs gave.
-
-    Attributes:
-        cost: `(S,)`; infinite if the roll-out diverged.
-        violation: Of the hard rows, in scales: the worst, plus the mean over time of their sum. `(S,)`.
-        contact: How far the walls have pushed the points, on average and summed over the axes, `(S,)`.
-        midway: The centroid after half the steps, `(S, d)`.
-        ends: The points at the end, `(S, n, states)`.
-        inputs: `(S, N, inputs)`, if they were asked for, and else empty.
-    """
-
-    cost: Array
-    violation: Array
-    contact: Array
-    midway: Array
-    ends: Array
-    inputs: Array
-
-
-class Rollouts(Protocol):
-    """(setting, manoeuvres `(S, size)`, whether to keep the inputs) → scores."""
-
-    compiled: bool
-
-    def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores: ...
+# The code is in vectors already. With these passes it runs as fast as with all, and compiles up to three times faster.
+_PASSES = ("O1", "tree-vectorize", "peel-loops", "strict-aliasing", "expensive-optimizations")
 
 
 def make_rollouts(equations: Equations) -> Rollouts:
@@ -91,11 +66,9 @@ class _Setting(ctypes.Structure):
 class CompiledRollouts:
     """The roll-outs of `rollouts.c`, on `cores` threads. ctypes releases the interpreter's lock while they run."""
 
-    compiled = True
-
     def __init__(self, equations: Equations, library: ctypes.CDLL) -> None:
         self.cores = core_count()
-        self._equations = equations
+        self.equations = equations
         self._library = library
         self._lanes = library.lanes()
         pointer = ctypes.c_void_p
@@ -103,10 +76,10 @@ class CompiledRollouts:
         library.roll_outs.restype = None
 
     def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores:
-        equations = self._equations
+        equations = self.equations
         samples = np.ascontiguousarray(manoeuvres, equations.dtype)
         count = len(samples)
-        scores: Any = np.empty((count, _SCORES + equations.swarm.domain.dimension), equations.dtype)
+        scores: Any = np.empty((count, NUMBERS + equations.swarm.domain.dimension), equations.dtype)
         ends: Any = np.empty((count, *setting.points.shape), equations.dtype)
         inputs: Any = np.empty((count * keep_inputs, setting.steps, len(setting.previous)), equations.dtype)
         shared = _Setting(*(value if isinstance(value, int) else value.ctypes.data for value in setting))
@@ -129,112 +102,7 @@ class CompiledRollouts:
             run(cuts[0], cuts[1])
             for other in others:
                 other.result()
-        return _scores(scores.T, ends, inputs)
-
-
-class ArrayRollouts:
-    """The algorithm of `rollouts.c` in NumPy. Samples lie along the last axis of every array."""
-
-    compiled = False
-
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
-        self._graphs = {name: ArrayFunction(graph, equations.dtype) for name, graph in equations.graphs.items()}
-
-    def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores:
-        with np.errstate(all="ignore"):
-            scores, ends, inputs = self._roll_out(setting, np.ascontiguousarray(manoeuvres.T, self._equations.dtype))
-        return _scores(scores, ends.T, inputs.transpose(2, 0, 1)[: len(manoeuvres) * keep_inputs])
-
-    def _roll_out(self, s: Setting, manoeuvres: Any) -> tuple[Any, Any, Any]:
-        swarm = self._equations.swarm
-        samples = manoeuvres.shape[1:]
-        split = s.knots * self._equations.channels
-        knots = manoeuvres[:split].reshape(s.knots, -1, *samples)
-        options = manoeuvres[split:]
-        dt = s.spans[0] * options[PACE]
-        length = dt / s.checks
-        h = length / s.substeps
-        x, y, previous, context = (
-            np.repeat(start[..., None], samples[0], axis=-1) for start in (s.points.T, s.leaders, s.previous, s.context)
-        )
-        roots = np.zeros((s.steps, s.goals, s.goals), manoeuvres.dtype)
-        roots[:, s.root_rows, s.root_columns] = s.roots
-        cost, worst, broken, contact = np.zeros((4, *samples))
-        inputs = []
-        before, centroid = self._observe(s, 0, x, y)
-        for step in range(s.steps):
-            knot = s.knot[step]
-            wanted = knots[knot] + s.blend[step] * (knots[knot + 1] - knots[knot])
-            elapsed = dt if step else s.spans[1]
-            u = self._graphs["steer"](samples, wanted, options, centroid, y, previous, [elapsed], context)
-            cost += s.effort @ u**2 + s.smoothness @ (u - previous) ** 2
-            inputs.append(u)
-            previous = u
-            for k in range(step * s.checks, (step + 1) * s.checks):
-                for j in range(k * s.substeps, (k + 1) * s.substeps):
-                    free, y = self._advance(s, h, s.kicks[j].T[..., None] if s.noisy else 0, u, context, x, y)
-                    x = self._graphs["confine"](x.shape[1:], x, free) if swarm.geometry else free
-                    if swarm.geometry:
-                        contact += s.weights @ np.abs(x - free)[: swarm.domain.dimension].sum(axis=0)
-                after, centroid = self._observe(s, k + 1, x, y)
-                values = self._graphs["rows"](samples, before, u, after, [length], s.data[k])
-                excess = np.maximum(s.margins[k, :, None] - values, 0)
-                cost += s.soft @ excess**2
-                broken += s.hard @ excess
-                worst = np.maximum(worst, (s.hard[:, None] * excess).max(axis=0, initial=0))
-                before = after
-            tracked = before[s.tracked]
-            residuals = roots[step] @ (tracked - s.references[step, :, None])
-            cost += s.prices[step] @ tracked + np.sum(residuals**2, axis=0)
-            if step == s.steps // 2:
-                midway = centroid
-        return (cost, worst + broken / (s.steps * s.checks), contact, *midway), x, np.array(inputs)
-
-    def _advance(self, s: Setting, h: Any, kick: Any, u: Any, context: Any, x: Any, y: Any) -> tuple[Any, Any]:
-        """Take one step of Heun's method as if there were no walls, and move the clock in `context`."""
-        dx, dy = self._rates(s, x, y, u, context)
-        ahead = x + h * dx + kick
-        if self._equations.swarm.externals.timed:
-            context[-1] += h
-        dx_ahead, dy_ahead = self._rates(s, ahead, y + h * dy, u, context)
-        return x + h / 2 * (dx + dx_ahead) + kick, y + h / 2 * (dy + dy_ahead)
-
-    def _rates(self, s: Setting, x: Any, y: Any, u: Any, context: Any) -> tuple[Any, Any]:
-        """Return the rates of the points `(states, n, S)` and of the leaders."""
-        common = u[self._equations.swarm.team.input_size :]
-        dx = self._graphs["own_rate"](x.shape[1:], x, y, common, context)
-        if "pair_rate" in self._graphs:
-            first, second, sums = _pairs(s.weights, self._equations.reciprocal)
-            shape = (len(first), x.shape[2])
-            dx += sums @ self._graphs["pair_rate"](shape, x[:, first], x[:, second], common, context)
-        return dx, self._graphs["leader_rate"](x.shape[2:], y, u, context)
-
-    def _observe(self, s: Setting, node: int, x: Any, y: Any) -> tuple[Any, Any]:
-        """Return w and the centroid."""
-        means = s.weights @ self._graphs["features"](x.shape[1:], x)
-        observed = self._graphs["combine"](x.shape[2:], means, y) + s.offsets[node, :, None]
-        return observed, s.weights @ x[: self._equations.swarm.domain.dimension]
-
-
-def _pairs(weights: Any, reciprocal: bool) -> tuple[Any, Any, Any]:
-    """Return the two points of each pair to evaluate, and the matrix that sums their effects on each point."""
-    index = np.arange(len(weights))
-    first, second = np.nonzero((index[:, None] < index) | (not reciprocal))
-    sums = (index[:, None] == first) * weights[second]
-    if reciprocal:
-        sums -= (index[:, None] == second) * weights[first]
-    return first, second, sums
-
-
-def _scores(scores: Any, ends: Any, inputs: Any) -> Scores:
-    table = np.array(scores, dtype=float)
-    diverged = ~np.isfinite(table).all(axis=0)
-    table[:, diverged] = 0
-    table[0, diverged] = np.inf
-    ends[diverged] = 0
-    cost, violation, contact = table[:_SCORES]
-    return Scores(cost, violation, contact, table[_SCORES:].T, ends, inputs.astype(float))
+        return as_scores(scores.T, ends, inputs)
 
 
 def _source(equations: Equations) -> str:
@@ -254,7 +122,7 @@ def _source(equations: Equations) -> str:
         "DATA": conditions.data_size,
         "TIMED": swarm.externals.timed,
         "WALLED": bool(swarm.geometry),
-        "SCORES": _SCORES + swarm.domain.dimension,
+        "SCORES": NUMBERS + swarm.domain.dimension,
         "PAIRS": swarm.pair_rate is not None,
         "RECIPROCAL": equations.reciprocal,
         "MOST_POINTS": MOST_POINTS,
@@ -263,4 +131,4 @@ def _source(equations: Equations) -> str:
     }
     macros = "\n".join(f"#define {name} {int(size)}" for name, size in sizes.items())
     driver = files(__package__).joinpath("rollouts.c").read_text(encoding="utf-8")
-    return "\n".join([c_source(equations.graphs, equations.dtype), macros, driver])
+    return "\n".join([gcc_options(*_PASSES), c_source(equations.graphs, equations.dtype), macros, driver])

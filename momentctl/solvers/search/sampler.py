@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.solvers.search.equations import Equations
 from momentctl.solvers.search.evolution import Evolution
 from momentctl.solvers.search.prior import Prior
-from momentctl.solvers.search.rollouts import Rollouts, Scores
+from momentctl.solvers.search.scores import Rollouts, Scores
 from momentctl.solvers.search.setting import Cloud, Setting, make_setting
 from momentctl.solvers.search.steering import PACE
 from momentctl.solvers.transcription import Task, Transcription
@@ -88,7 +87,6 @@ class Sampler(NamedTuple):
     """
 
     rollouts: Rollouts
-    equations: Equations
     problem: Transcription
     task: Task
     cloud: Cloud
@@ -102,14 +100,14 @@ class Sampler(NamedTuple):
     @property
     def operations(self) -> int:
         """The arithmetic of one roll-out."""
-        return self.problem.intervals * self.equations.operations(self.setting.point_count, self.setting.substeps)
+        each = self.rollouts.equations.operations(self.setting.point_count, self.setting.substeps)
+        return self.problem.intervals * each
 
     def on(self, cloud: Cloud, rng: np.random.Generator | None, substeps: int | None = None) -> "Sampler":
         """Return this sampler on `cloud`, with new noise from `rng`, and with other `substeps` if given."""
-        grid = self.prior.knots, substeps or self.setting.substeps
-        return self._replace(
-            cloud=cloud, setting=make_setting(self.problem, self.equations, self.task, cloud, *grid, rng)
-        )
+        substeps = substeps or self.setting.substeps
+        setting = make_setting(self.problem, self.rollouts.equations, self.task, cloud, self.prior.knots, substeps, rng)
+        return self._replace(cloud=cloud, setting=setting)
 
     def refined(self, islands: Islands, error: float, least: int, most: int, rng: np.random.Generator) -> "Sampler":
         """Return this sampler with the fewest Heun steps in an interval that give the costs of `islands` to `error`.
@@ -184,7 +182,6 @@ class Sampler(NamedTuple):
 
 def make_sampler(
     rollouts: Rollouts,
-    equations: Equations,
     problem: Transcription,
     task: Task,
     cloud: Cloud,
@@ -197,8 +194,8 @@ def make_sampler(
 
     That cost is infinite if they all diverge.
     """
-    setting = make_setting(problem, equations, task, cloud, prior.knots, substeps or 1, rng)
-    sampler = Sampler(rollouts, equations, problem, task, cloud, prior, setting)
+    setting = make_setting(problem, rollouts.equations, task, cloud, prior.knots, substeps or 1, rng)
+    sampler = Sampler(rollouts, problem, task, cloud, prior, setting)
     if substeps is None:
         sampler = sampler.refined(islands, _ROUGH_ERROR, 1, _MOST_STEPS, rng)
     costs = rollouts(sampler.setting, islands.probes(prior)).cost

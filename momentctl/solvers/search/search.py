@@ -12,6 +12,7 @@ from momentctl.solvers.search.equations import Equations
 from momentctl.solvers.search.prior import Prior
 from momentctl.solvers.search.rollouts import make_rollouts
 from momentctl.solvers.search.sampler import Islands, Sample, Shortfall, make_sampler
+from momentctl.solvers.search.scores import Rollouts
 from momentctl.solvers.search.setting import Cloud, step_phases
 from momentctl.solvers.search.steering import interpolate
 from momentctl.solvers.search.tournament import SAMPLES, USUAL, Schedule, Tournament
@@ -42,16 +43,16 @@ class Memory(NamedTuple):
 
 
 class Search:
-    """Samples manoeuvres for the tasks of `problem`. Building it compiles the roll-outs, if there is a compiler.
+    """Samples manoeuvres for the tasks of `problem`. Without `rollouts` it compiles its own, if it can.
 
     The search rolls out a few weighted points by the agents' own laws, whatever the model's closure is. Its results
     depend on the seed alone, and not on the number of cores.
     """
 
-    def __init__(self, problem: Transcription, equations: Equations | None = None) -> None:
+    def __init__(self, problem: Transcription, rollouts: Rollouts | None = None) -> None:
         self.problem = problem
-        self.equations = equations or Equations(problem.model.swarm, problem.conditions)
-        self.rollouts = make_rollouts(self.equations)
+        self.rollouts = rollouts or make_rollouts(Equations(problem.model.swarm, problem.conditions))
+        self.equations = self.rollouts.equations
         self._one_thread = OneThread()
 
     def run(
@@ -74,7 +75,7 @@ class Search:
             knots = int(np.clip(_MOST_GENES // self.equations.channels, _FEWEST_KNOTS, _KNOTS))
             prior = Prior(self.problem, task, cloud, knots, free_time=bool(time_cost))
             islands = Islands(*prior.islands(schedule.heats[0][0], rng), SAMPLES, rng)
-            sampler = make_sampler(self.rollouts, self.equations, self.problem, task, cloud, prior, islands, rng)
+            sampler = make_sampler(self.rollouts, self.problem, task, cloud, prior, islands, rng)
             if not np.isfinite(sampler.typical):
                 return []
             sampler = sampler._replace(
@@ -107,7 +108,7 @@ class Search:
             islands = Islands(means, roots, follow, _STEP_SAMPLES, rng)
             substeps = None if memory is None else memory.substeps
             sampler = make_sampler(
-                self.rollouts, self.equations, self.problem, task, cloud, prior, islands, rng, substeps
+                self.rollouts, self.problem, task, cloud, prior, islands, rng, substeps
             )
             if np.isfinite(sampler.typical):
                 # Scoring the means first ensures that the last manoeuvre is given up only for a better one.

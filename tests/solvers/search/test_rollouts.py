@@ -14,7 +14,8 @@ from momentctl.solvers.search import Cloud, Search
 from momentctl.solvers.search.evolution import Evolution
 from momentctl.solvers.search.lanes import ArrayFunction, c_source
 from momentctl.solvers.search.prior import Prior
-from momentctl.solvers.search.rollouts import ArrayRollouts
+from momentctl.solvers.search.rollouts import CompiledRollouts
+from momentctl.solvers.search.rollouts_numpy import ArrayRollouts
 from momentctl.solvers.search.sampler import Islands
 from momentctl.solvers.search.setting import make_setting
 from momentctl.solvers.transcription import Task, Transcription
@@ -107,7 +108,7 @@ def near():
 @pytest.mark.parametrize("far", [False, True], ids=["single precision", "far from the origin"])
 def test_the_compiled_roll_outs_agree_with_numpy_on_any_number_of_cores(near, far, monkeypatch):
     search, task, cloud, _ = everything(shift=5e6) if far else near
-    assert search.rollouts.compiled
+    assert isinstance(search.rollouts, CompiledRollouts)
     assert search.equations.dtype is (np.float64 if far else np.float32)
     setting, manoeuvres = drawn(search, task, cloud, 2)
     kicks = np.random.default_rng(2).normal(0, 0.01, (search.problem.intervals * 2, 5, 5))

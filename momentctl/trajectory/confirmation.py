@@ -21,13 +21,6 @@ class Outcome(NamedTuple):
     needs_feedback: bool = False
     spread: Spread | None = None
 
-    @property
-    def lapses(self) -> int:
-        """For how many seeds a manoeuvre of the search fails, with feedback if it needs that."""
-        if self.spread is None or self.attempt.feedback is None:
-            return 0
-        return int(np.count_nonzero(~self.spread.held))
-
 
 def confirm(checker: Checker, attempt: Attempt) -> Outcome:
     """Replay `attempt` with other noise; or, if it was recorded under feedback, open loop and more exactly."""
@@ -45,16 +38,13 @@ def confirm(checker: Checker, attempt: Attempt) -> Outcome:
 
 
 def _under_noise(checker: Checker, attempt: Attempt) -> Outcome:
-    replays = [attempt]
+    draws = range(1, SEEDS)
+    replays = [attempt, *(checker.replay(attempt.inputs, attempt.dt, draw) for draw in draws)]
     needs_feedback = False
-    for draw in range(1, SEEDS):
-        replays.append(other := checker.replay(attempt.inputs, attempt.dt, draw))
-        lost = other.total - attempt.total > (_LOST - 1) * abs(attempt.total)
-        if attempt.feedback is not None and (other.failure is not None or lost):
-            needs_feedback = attempt.feedback.follow != 0
-            if needs_feedback:
-                replays = [attempt, *(checker.carry(attempt.feedback, draw) for draw in range(1, SEEDS))]
-                break
+    if attempt.feedback is not None and attempt.feedback.follow and _losses(replays):
+        steered = [attempt, *(checker.carry(attempt.feedback, draw) for draw in draws)]
+        if needs_feedback := _losses(steered) < _losses(replays):
+            replays = steered
     swarm = checker.player.swarm
     ends = [[goal.trace(swarm, each.run).values[..., -1] for each in replays] for goal in checker.objective.goals]
     spread = Spread(
@@ -63,3 +53,9 @@ def _under_noise(checker: Checker, attempt: Attempt) -> Outcome:
         held=np.array([each.failure is None for each in replays]),
     )
     return Outcome(attempt, needs_feedback, spread)
+
+
+def _losses(replays: list[Attempt]) -> int:
+    """Return how many of `replays` fail, or cost far more than the first."""
+    most = replays[0].total + (_LOST - 1) * abs(replays[0].total)
+    return sum(each.failure is not None or each.total > most for each in replays)

@@ -7,11 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from momentctl.agents.drive import Path
-from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.core.native import will_compile
 from momentctl.core.progress import progress
-from momentctl.problem.gathering import DistanceToGo, Gather
 from momentctl.problem.goals import Minimize, Reach, Track
 from momentctl.solvers.search import Cloud, Sample, Search
 from momentctl.solvers.search.equations import Equations
@@ -22,10 +20,9 @@ from momentctl.trajectory.checking import Attempt, Checker
 from momentctl.trajectory.confirmation import Outcome, confirm
 from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.guesses import replay_guess
+from momentctl.trajectory.pens import Pens
 from momentctl.trajectory.polish import Polish, Start
 
-# The search's points must end this share of a pen's depth inside it, since the agents reach farther out.
-_PEN_MARGIN = 0.1
 # A local descent has met a goal if it ends within this share of the goal's scale.
 _MET = 0.02
 
@@ -45,8 +42,7 @@ class Planner:
         self._polish = Polish(checker, typical, executor)
         self._samples_polished = max(1, starts - 1)
         self._rng = np.random.default_rng(checker.player.seed)
-        pairs = zip(self._goals, checker.objective.signals, strict=True)
-        self._pens = [(goal, way) for goal, way in pairs if isinstance(goal, Gather) and isinstance(way, DistanceToGo)]
+        self._pens = Pens(checker.objective)
 
     def solve(self, guess: Path | None) -> Outcome:
         """Return the best attempt, which may be infeasible. It is no worse than `guess` or than the best sample."""
@@ -70,7 +66,7 @@ class Planner:
             outcomes = self._escalate(search, self._schedules(local), guessed, starts)
         if not outcomes:
             raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
-        return min(outcomes, key=lambda each: (each.attempt.shortfall, each.lapses, checker.rank(each.attempt)))
+        return min(outcomes, key=lambda each: (each.attempt.shortfall, self._risk(each), checker.rank(each.attempt)))
 
     def _escalate(
         self, search: Search, schedules: list[Schedule], guessed: list[Attempt], starts: list[Start]
@@ -109,19 +105,9 @@ class Planner:
         population = Cloud(agents, np.full(len(agents), 1 / len(agents)))
         # The offsets correct the model, while the search's points stand for the agents themselves.
         task = replace(checker.task, offsets=0 * checker.task.offsets)
-        shortfall = self._shortfall if self._pens else None
+        shortfall = self._pens.shortfall if self._pens else None
         with progress("Searching", 1) as bar:
             return search.run(task, population, self._rng, schedule, checker.time_cost, shortfall, bar.update)
-
-    def _shortfall(self, points: Array, weights: Array) -> Array:
-        """Return how far clouds end from being gathered. Half of the share that may stay out is kept in reserve."""
-        reserve = (1 - sum(goal.share for goal, _ in self._pens)) / 2 / len(self._pens)
-        shares = [goal.share + max(reserve, 0) for goal, _ in self._pens]
-        ways = [
-            way.shortfall(points, weights, share, _PEN_MARGIN)
-            for (_, way), share in zip(self._pens, shares, strict=True)
-        ]
-        return np.sum(ways, axis=0)
 
     def _carried(self, samples: list[Sample]) -> list[Attempt]:
         """Return the best sample, carried onto the agents with its feedback on; and the next, if that one fails."""
@@ -142,7 +128,7 @@ class Planner:
             return True
         if all(attempt.failure is not None for attempt in attempts):
             # A descent finds no way that the search has missed, but it mends a constraint that is nearly kept.
-            lacking = [sum(goal.shortfall(self._swarm, each.run) for goal, _ in self._pens) for each in attempts]
+            lacking = [sum(goal.shortfall(self._swarm, each.run) for goal in self._pens.goals) for each in attempts]
             return schedule is EXHAUSTIVE or min(lacking) == 0
         # If gathering is all that is asked, it would trade the feedback and the berth from walls for a little time.
         return len(self._pens) < len(self._goals) or bool(self._checker.time_cost)
@@ -170,4 +156,13 @@ class Planner:
         # A goal at rest that is left far off may lie beyond something that only the longer search gets round.
         at_rest = all(reference.constant for reference in self._checker.objective.references)
         far_off = at_rest and any(goal.missed(self._swarm, attempt.run) for goal in self._goals)
-        return schedule is not USUAL or not (far_off or outcome.lapses)
+        return schedule is not USUAL or not (far_off or any(self._risk(outcome)))
+
+    def _risk(self, outcome: Outcome) -> tuple[int, int]:
+        """Return under how many draws of the noise `outcome` fails to gather the crowd, and under how many nearly.
+
+        Other goals and constraints do not count. An optimum touches those, so no longer search would make it safer.
+        """
+        if outcome.spread is None or not self._pens:
+            return 0, 0
+        return int(np.count_nonzero(~outcome.spread.held)), self._pens.close_calls(outcome.spread)

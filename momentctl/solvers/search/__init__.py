@@ -2,6 +2,6 @@
 
 from momentctl.solvers.search.sampler import Sample
 from momentctl.solvers.search.search import Memory, Search
-from momentctl.solvers.search.setting import Cloud
+from momentctl.solvers.search.cloud import Cloud
 
 __all__ = ["Cloud", "Memory", "Sample", "Search"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.solvers.search.setting import Cloud
+from momentctl.solvers.search.cloud import Cloud
 from momentctl.solvers.search.steering import FOLLOW, LOOKAHEAD, OPTIONS, PACE, channel_count
 from momentctl.solvers.transcription import Task, Transcription
 

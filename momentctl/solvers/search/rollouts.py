@@ -72,25 +72,27 @@ class CompiledRollouts:
         self._library = library
         self._lanes = library.lanes()
         pointer = ctypes.c_void_p
-        library.roll_outs.argtypes = (pointer, pointer, ctypes.c_int, ctypes.c_int, *[pointer] * 4)
+        library.roll_outs.argtypes = (pointer, pointer, *[ctypes.c_int] * 3, *[pointer] * 4)
         library.roll_outs.restype = None
 
-    def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores:
+    def __call__(self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None) -> Scores:
         equations = self.equations
         samples = np.ascontiguousarray(manoeuvres, equations.dtype)
         count = len(samples)
         scores: Any = np.empty((count, NUMBERS + equations.swarm.domain.dimension), equations.dtype)
         ends: Any = np.empty((count, *setting.points.shape), equations.dtype)
-        inputs: Any = np.empty((count * keep_inputs, setting.steps, len(setting.previous)), equations.dtype)
+        inputs: Any = np.empty((count, setting.steps, len(setting.previous)), equations.dtype)
+        if open_loop is not None:
+            inputs[:] = open_loop
         shared = _Setting(*(value if isinstance(value, int) else value.ctypes.data for value in setting))
         vectors = samples.shape[1] + setting.steps * len(setting.previous)
 
         def run(first: int, last: int) -> None:
             work = np.empty((vectors + 1) * _ALIGNMENT, np.uint8)
             aligned = work.ctypes.data + -work.ctypes.data % _ALIGNMENT
-            kept = inputs.ctypes.data if keep_inputs else None
-            results = scores.ctypes.data, ends.ctypes.data, kept
-            self._library.roll_outs(ctypes.addressof(shared), samples.ctypes.data, first, last, *results, aligned)
+            given = (ctypes.addressof(shared), samples.ctypes.data, open_loop is not None)
+            results = (scores.ctypes.data, ends.ctypes.data, inputs.ctypes.data)
+            self._library.roll_outs(*given, first, last, *results, aligned)
 
         batches = -(-count // self._lanes)
         total = count * setting.steps * setting.checks * equations.operations(setting.point_count, setting.substeps)

@@ -19,12 +19,14 @@ class ArrayRollouts:
         self.equations = equations
         self._graphs = {name: ArrayFunction(graph, equations.dtype) for name, graph in equations.graphs.items()}
 
-    def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores:
+    def __call__(self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None) -> Scores:
+        dtype = self.equations.dtype
+        given = None if open_loop is None else np.ascontiguousarray(open_loop.transpose(1, 2, 0), dtype)
         with np.errstate(all="ignore"):
-            scores, ends, inputs = self._roll_out(setting, np.ascontiguousarray(manoeuvres.T, self.equations.dtype))
-        return as_scores(scores, ends.T, inputs.transpose(2, 0, 1)[: len(manoeuvres) * keep_inputs])
+            scores, ends, inputs = self._roll_out(setting, np.ascontiguousarray(manoeuvres.T, dtype), given)
+        return as_scores(scores, ends.T, inputs.transpose(2, 0, 1))
 
-    def _roll_out(self, s: Setting, manoeuvres: Any) -> tuple[Any, Any, Any]:
+    def _roll_out(self, s: Setting, manoeuvres: Any, given: Any) -> tuple[Any, Any, Any]:
         swarm = self.equations.swarm
         samples = manoeuvres.shape[1:]
         split = s.knots * self.equations.channels
@@ -45,7 +47,10 @@ class ArrayRollouts:
             knot = s.knot[step]
             wanted = knots[knot] + s.blend[step] * (knots[knot + 1] - knots[knot])
             elapsed = dt if step else s.spans[1]
-            u = self._graphs["steer"](samples, wanted, options, centroid, y, previous, [elapsed], context)
+            if given is None:
+                u = self._graphs["steer"](samples, wanted, options, centroid, y, previous, [elapsed], context)
+            else:
+                u = given[step]
             cost += s.effort @ u**2 + s.smoothness @ (u - previous) ** 2
             inputs.append(u)
             previous = u

@@ -9,7 +9,8 @@ from momentctl.core.checks import Array
 from momentctl.solvers.search.evolution import Evolution
 from momentctl.solvers.search.prior import Prior
 from momentctl.solvers.search.scores import Rollouts, Scores
-from momentctl.solvers.search.setting import Cloud, Setting, make_setting
+from momentctl.solvers.search.cloud import Cloud
+from momentctl.solvers.search.setting import Setting, make_setting
 from momentctl.solvers.search.steering import PACE
 from momentctl.solvers.transcription import Task, Transcription
 
@@ -163,12 +164,12 @@ class Sampler(NamedTuple):
     def rescore(self, islands: Islands) -> list[Sample]:
         """Judge each island's best genes in this setting, and return them as samples in the islands' order."""
         manoeuvres = self.prior.manoeuvres(islands.genes[:, None], islands.follow)
-        scores = self.rollouts(self.setting, manoeuvres, keep_inputs=True)
+        scores = self.rollouts(self.setting, manoeuvres)
         islands.merits = self.merits(manoeuvres, scores)
         knots, options = np.split(manoeuvres, [self.prior.knot_entries], axis=1)
         return [
             Sample(
-                inputs=scores.inputs[i],
+                inputs=scores.inputs[i].astype(float),
                 dt=self.task.dt * float(options[i, PACE]),
                 cost=float(scores.cost[i]),
                 violation=float(scores.violation[i]),

@@ -21,7 +21,7 @@ class Scores(NamedTuple):
         contact: How far the walls have pushed the points, on average and summed over the axes, `(S,)`.
         midway: The centroid after half the steps, `(S, d)`.
         ends: The points at the end, `(S, n, states)`.
-        inputs: `(S, N, inputs)`, if they were asked for, and else empty.
+        inputs: `(S, N, inputs)`.
     """
 
     cost: Array
@@ -33,11 +33,11 @@ class Scores(NamedTuple):
 
 
 class Rollouts(Protocol):
-    """(setting, manoeuvres `(S, size)`, whether to keep the inputs) → scores."""
+    """(setting, manoeuvres `(S, size)`) → scores. Inputs `open_loop` `(S, N, inputs)` replace the steering law."""
 
     equations: Equations
 
-    def __call__(self, setting: Setting, manoeuvres: Array, keep_inputs: bool = False) -> Scores: ...
+    def __call__(self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None) -> Scores: ...
 
 
 def as_scores(scores: Any, ends: Any, inputs: Any) -> Scores:
@@ -48,4 +48,4 @@ def as_scores(scores: Any, ends: Any, inputs: Any) -> Scores:
     table[0, diverged] = np.inf
     ends[diverged] = 0
     cost, violation, contact = table[:NUMBERS]
-    return Scores(cost, violation, contact, table[NUMBERS:].T, ends, inputs.astype(float))
+    return Scores(cost, violation, contact, table[NUMBERS:].T, ends, inputs)

@@ -13,7 +13,8 @@ from momentctl.solvers.search.prior import Prior
 from momentctl.solvers.search.rollouts import make_rollouts
 from momentctl.solvers.search.sampler import Islands, Sample, Shortfall, make_sampler
 from momentctl.solvers.search.scores import Rollouts
-from momentctl.solvers.search.setting import Cloud, step_phases
+from momentctl.solvers.search.cloud import Cloud, Strata
+from momentctl.solvers.search.setting import step_phases
 from momentctl.solvers.search.steering import interpolate
 from momentctl.solvers.search.tournament import SAMPLES, USUAL, Schedule, Tournament
 from momentctl.solvers.transcription import Task, Transcription
@@ -71,7 +72,7 @@ class Search:
         `report` is told each share of the work as it is done.
         """
         with self._one_thread():
-            cloud = population.thinned(schedule.points, self.problem.model.domain.dimension)
+            cloud = Strata(population, schedule.points, self.problem.model.domain.dimension).central()
             knots = int(np.clip(_MOST_GENES // self.equations.channels, _FEWEST_KNOTS, _KNOTS))
             prior = Prior(self.problem, task, cloud, knots, free_time=bool(time_cost))
             islands = Islands(*prior.islands(schedule.heats[0][0], rng), SAMPLES, rng)
@@ -95,7 +96,7 @@ class Search:
         rng = np.random.default_rng([seed, calls])
         kept = len(_KEPT_SPREADS)
         with self._one_thread():
-            cloud = self.cloud(task.start).thinned(_STEP_POINTS, self.problem.model.domain.dimension)
+            cloud = Strata(self.cloud(task.start), _STEP_POINTS, self.problem.model.domain.dimension).central()
             prior = Prior(self.problem, task, cloud, _STEP_KNOTS)
             means, roots, follow = prior.islands(_NEW_ISLANDS + kept, rng)
             if memory is not None:

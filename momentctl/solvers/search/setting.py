@@ -5,33 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.models.quadrature.clouds import cluster
+from momentctl.solvers.search.cloud import Cloud
 from momentctl.solvers.search.equations import Equations
 from momentctl.solvers.search.steering import knot_weights
 from momentctl.solvers.transcription import Task, Transcription
-
-
-class Cloud(NamedTuple):
-    """Whole states `(n, states)` and weights `(n,)` that stand for a population."""
-
-    points: Array
-    weights: Array
-
-    def thinned(self, count: int, dimension: int) -> "Cloud":
-        """Return at most `count` of the points, weighted by those near them, and moved to keep the centroid.
-
-        Members serve better than the centres of clusters: they lie outside the walls, and their traits exist.
-        """
-        if len(self.points) <= count:
-            return self
-        spread = self.points.std(axis=0)
-        spread[:dimension] = spread[:dimension].max()
-        scaled = self.points / np.where(spread > 0, spread, 1)
-        centers, weights = cluster(scaled, self.weights, count)
-        nearest = [np.sum((scaled - center) ** 2, axis=1).argmin() for center in centers]
-        points = self.points[nearest]
-        points[:, :dimension] += (self.weights @ self.points - weights @ points)[:dimension]
-        return Cloud(points, weights)
 
 
 class Setting(NamedTuple):

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.solvers.search.archive import spread_routes
+from momentctl.solvers.search.ensemble import Ensemble
 from momentctl.solvers.search.rollouts import MOST_POINTS
 from momentctl.solvers.search.sampler import Islands, Sample, Sampler
-from momentctl.solvers.search.setting import Cloud
+from momentctl.solvers.search.cloud import Cloud, Strata
 
 SAMPLES = 48
 """The samples of one island in a generation: a multiple of the widest vector."""
@@ -96,18 +97,16 @@ class Tournament:
         for count, generations in later:
             self._heat(sampler, islands, count, generations)
         if schedule.finals:
-            sampler = self._on(sampler, fine_points)
-            sampler.rescore(islands)
-            islands.keep_best(_FINALISTS)
-            least = sampler.setting.substeps
-            sampler = sampler.refined(islands, _FINE_ERROR, least, _MOST_REFINEMENT * least, self._rng)
-            sampler = self._final(sampler, islands)
+            sampler = self._final(sampler, islands, fine_points)
         islands.keep_best(_FINALISTS)
         return sampler.rescore(islands)
 
     def _on(self, sampler: Sampler, points: int) -> Sampler:
         """Return `sampler` on a cloud of at most `points` points, with new noise."""
-        return sampler.on(self._population.thinned(points, sampler.problem.model.domain.dimension), self._rng)
+        return sampler.on(self._strata(sampler, points).central(), self._rng)
+
+    def _strata(self, sampler: Sampler, points: int) -> Strata:
+        return Strata(self._population, points, sampler.problem.model.domain.dimension)
 
     def _affordable(self, sampler: Sampler) -> float:
         """Return the share of the roll-outs before the final that the schedule's operations pay for."""
@@ -140,19 +139,26 @@ class Tournament:
         sampler.rescore(joined)
         return joined
 
-    def _final(self, sampler: Sampler, islands: Islands) -> Sampler:
-        """Refine `islands` for as long as that pays and the operations last. Return the sampler that scored them."""
+    def _final(self, sampler: Sampler, islands: Islands, points: int) -> Sampler:
+        """Refine the best `islands` on `points` points, while that pays and the operations last.
+
+        Return a sampler on those points.
+        """
         schedule = self._schedule
-        affordable = int(schedule.operations / (SAMPLES * _FINALISTS * sampler.operations))
+        strata = self._strata(sampler, points)
+        sampler = sampler.on(strata.central(), self._rng)
         sampler.rescore(islands)
+        islands.keep_best(_FINALISTS)
+        least = sampler.setting.substeps
+        sampler = sampler.refined(islands, _FINE_ERROR, least, _MOST_REFINEMENT * least, self._rng)
+        certain = not sampler.setting.noisy and (strata.whole or sampler.shortfall is None)
+        judge = sampler if certain else Ensemble(sampler, strata, len(self._population.points), self._rng)
+        judge.rescore(islands)
+        affordable = int(schedule.operations / (SAMPLES * _FINALISTS * judge.operations))
         idle = 0
         for done in range(0, min(affordable, _BLOCK * schedule.finals), _BLOCK):
-            if done and sampler.setting.noisy:
-                # Otherwise the islands would learn one draw of the noise by heart.
-                sampler = sampler.on(sampler.cloud, self._rng)
-                sampler.rescore(islands)
             before = islands.merits.min()
-            sampler.evolve(islands, min(_BLOCK, affordable - done))
+            judge.evolve(islands, min(_BLOCK, affordable - done))
             idle = 0 if not done or before - islands.merits.min() > _WORTHWHILE * abs(before) else idle + 1
             if idle >= schedule.patience:
                 break

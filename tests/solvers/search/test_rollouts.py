@@ -117,8 +117,8 @@ def test_the_compiled_roll_outs_agree_with_numpy_on_any_number_of_cores(near, fa
     found = []
     for cores in (1, 3):
         monkeypatch.setattr(search.rollouts, "cores", cores)
-        found.append(search.rollouts(setting, manoeuvres, keep_inputs=True))
-    expected = ArrayRollouts(search.equations)(setting, manoeuvres, keep_inputs=True)
+        found.append(search.rollouts(setting, manoeuvres))
+    expected = ArrayRollouts(search.equations)(setting, manoeuvres)
     assert expected.violation.max() > 0
     assert expected.contact.max() > 0
     for one, three, twin in zip(*found, expected, strict=True):
@@ -131,7 +131,7 @@ def test_a_roll_out_costs_what_its_inputs_cost_on_the_agents_and_keeps_their_lim
     problem = search.problem
     conditions = problem.conditions
     setting, manoeuvres = drawn(search, task, cloud, 16)
-    scores = search.rollouts(setting, manoeuvres, keep_inputs=True)
+    scores = search.rollouts(setting, manoeuvres)
     for inputs in scores.inputs:
         np.testing.assert_allclose(problem.admissible(inputs, task.previous, DT, task.elapsed), inputs, atol=1e-6)
     for sample in (scores.contact.argmin(), scores.contact.argmax()):

@@ -1,0 +1,50 @@
+"""What the search and the choice among plans make of the goals that gather the agents."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from momentctl.core.checks import Array
+from momentctl.problem.gathering import DistanceToGo, Gather
+from momentctl.problem.objective import Objective
+from momentctl.trajectory.spread import Spread
+
+# The search's points must end this share of a pen's depth inside it, since the agents reach farther out.
+_MARGIN = 0.1
+# Of the agents that may stay outside, this share is aimed for too, as a reserve against other noise.
+_RESERVE = 0.5
+
+
+class _Pen(NamedTuple):
+    """A goal, its place among the goals, its signal, and the share that is aimed for."""
+
+    goal: Gather
+    place: int
+    way: DistanceToGo
+    aim: float
+
+
+class Pens:
+    """The `Gather`s of `objective`. It is true if there are any."""
+
+    def __init__(self, objective: Objective) -> None:
+        found = [
+            (goal, place, way)
+            for place, (goal, way) in enumerate(zip(objective.goals, objective.signals, strict=True))
+            if isinstance(goal, Gather) and isinstance(way, DistanceToGo)
+        ]
+        spare = max(1 - sum(goal.share for goal, _, _ in found), 0)
+        self._pens = [_Pen(goal, place, way, goal.share + _RESERVE * spare / len(found)) for goal, place, way in found]
+        self.goals = [pen.goal for pen in self._pens]
+
+    def __len__(self) -> int:
+        return len(self._pens)
+
+    def shortfall(self, points: Array, weights: Array) -> Array:
+        """Return how far clouds `(S, n, states)` with `weights` `(n,)` end from being gathered, `(S,)`."""
+        return np.sum([pen.way.shortfall(points, weights, pen.aim, _MARGIN) for pen in self._pens], axis=0)
+
+    def close_calls(self, spread: Spread) -> int:
+        """Return in how many of the replays of `spread` a pen has less than the share that is aimed for."""
+        short = [spread.ends[pen.place].ravel() < pen.aim for pen in self._pens]
+        return int(np.count_nonzero(np.any(short, axis=0)))

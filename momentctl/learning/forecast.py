@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from momentctl.agents import Swarm
 from momentctl.core.checks import Array, as_array, as_number, as_positive, check_memory
 from momentctl.core.errors import InputError, SolverError
-from momentctl.learning.arguments import Labels, as_recordings
-from momentctl.learning.filtering import Likelihood
-from momentctl.learning.forecasting import Starts, filtered_starts, roll_out, stack_starts
-from momentctl.learning.noise import Noise
-from momentctl.learning.rates import Rates
-from momentctl.learning.recording import Recording
-from momentctl.learning.windows import Layout, make_batches
+from momentctl.learning.costs.forecast_error import Starts, filtered_starts, roll_out, stack_starts
+from momentctl.learning.costs.likelihood import Likelihood
+from momentctl.learning.costs.noise import Noise
+from momentctl.learning.costs.rates import Rates
+from momentctl.learning.recordings.arguments import Labels, as_recordings
+from momentctl.learning.recordings.recording import Recording
+from momentctl.learning.recordings.windows import Layout, make_batches
 from momentctl.plotting.panels import one_panel
 from momentctl.tables import Tracks
 

@@ -10,10 +10,11 @@ from momentctl.core.checks import as_instance, as_positive
 from momentctl.core.errors import InputError
 from momentctl.core.progress import progress
 from momentctl.core.threads import OneThread
-from momentctl.learning.arguments import Labels, as_recordings
-from momentctl.learning.fitting import Fitting
 from momentctl.learning.forecast import Forecaster
+from momentctl.learning.recordings.arguments import Labels, as_recordings
+from momentctl.learning.regression.uncertainty import uncertainty
 from momentctl.learning.result import LearntLaws
+from momentctl.learning.stages import Stages
 from momentctl.tables import Tracks
 
 # The passes over the recordings that a typical fit takes, for the progress bar.
@@ -74,22 +75,22 @@ def learn(
     size = len(swarm.externals.vector)
 
     with progress("learning", _TYPICAL_STAGES) as bar, OneThread()():
-        fitting = Fitting(recordings, bar)
-        rough = fitting.by_samples()
+        stages = Stages(recordings, bar)
+        rough = stages.by_samples()
         if horizon is None:
-            horizon = fitting.default_horizon() if fitting.likelihood.diagnostics.correlated else 0.0
+            horizon = stages.default_horizon(rough)
         if horizon and size:
-            estimate, factor, factor_error = fitting.finish_by_forecasts(rough, horizon)
+            estimate, factor, factor_error = stages.finish_by_forecasts(rough, horizon)
             # The values that follow single samples best are the better ones to estimate a start from.
             filtered = rough.values
-            variances = rough.values[size:] * np.append(np.full(len(fitting.noise.shapes), factor), 1)
-            variance_errors = rough.values[size:] * factor_error
+            variances = rough.values[size:] * np.append(np.full(len(stages.noise.shapes), factor), 1)
+            variance_errors = np.append(rough.values[size:-1] * factor_error, uncertainty(rough).errors[-1])
         else:
             horizon = 0.0
-            estimate = fitting.finish_by_samples(rough)
+            estimate = stages.finish_by_samples(rough)
             filtered = estimate.values
             variances = estimate.values[size:]
             variance_errors = np.sqrt(np.diag(estimate.covariance))[size:]
-    forecaster = Forecaster(labels, fitting.noise, fitting.layout, filtered, estimate.step)
+    forecaster = Forecaster(labels, stages.noise, stages.layout, filtered, estimate.step)
     glitches = sum(recording.agents.glitches for recording in recordings)
-    return LearntLaws(swarm, estimate, variances, variance_errors, forecaster, horizon, fitting.samples, glitches)
+    return LearntLaws(swarm, estimate, variances, variance_errors, forecaster, horizon, stages.samples, glitches)

@@ -10,16 +10,18 @@ from momentctl.agents import Swarm
 from momentctl.core.checks import Array, as_array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable, read_only
-from momentctl.learning.fitting import Estimate
+from momentctl.core.parameters import Curve
 from momentctl.learning.forecast import Forecast, Forecaster
-from momentctl.learning.plots import plot_curve, plot_values
-from momentctl.learning.uncertainty import SIGNIFICANT
+from momentctl.learning.regression.uncertainty import SIGNIFICANT
+from momentctl.learning.stages import Estimate
 from momentctl.plotting.panels import panels
 from momentctl.tables import Tracks
 
 _PLOTTED_POINTS = 200
 _PANEL_INCHES = (4.2, 3.0)
 _MOST_COLUMNS = 3
+# The axis shows this multiple of a curve's largest value. A wider band leaves the picture rather than flatten it.
+_MOST_HEIGHT = 2.0
 
 
 class LearntLaws(Immutable):
@@ -137,8 +139,8 @@ class LearntLaws(Immutable):
         axes = panels(ax, count, 2 if count == 4 else min(count, _MOST_COLUMNS), _PANEL_INCHES)
         for panel, (name, curve) in zip(axes, externals.curves.items(), strict=False):
             at = np.linspace(curve.points[0], curve.points[-1], _PLOTTED_POINTS)
-            plot_curve(panel, curve, at, *self.curve(name, at), self._held[externals.slices[name]])
-        plot_values(axes[-1], *zip(*constants, strict=True))
+            _plot_curve(panel, curve, at, *self.curve(name, at), self._held[externals.slices[name]])
+        _plot_values(axes[-1], *zip(*constants, strict=True))
         return axes
 
     def _columns(self) -> tuple[dict[str, Any], ...]:
@@ -178,3 +180,35 @@ class LearntLaws(Immutable):
         if value in (externals.lower[k], externals.upper[k]):
             return f"{text}, at its bound"
         return f"{text}, poorly determined" if SIGNIFICANT * error > abs(value) else text
+
+
+def _plot_curve(ax: Any, curve: Curve, at: Array, values: Array, errors: Array, held: Array) -> None:
+    """Draw `values` at the points `at` with a band, and mark the points of `curve` whose values are `held`."""
+    known = np.isfinite(errors)
+    band = SIGNIFICANT * np.where(known, errors, 0)
+    height = _MOST_HEIGHT * np.abs(values).max() or band.max() or 1.0
+    lowest = max(min((values - band).min(), 0), -height)
+    highest = min(max((values + band).max(), 0), height)
+    margin = 0.08 * (highest - lowest or height)
+    ax.axhline(0, color="0.6", lw=0.6)
+    ax.fill_between(at, values - band, values + band, where=known, alpha=0.25, lw=0, label="±2 errors")
+    if not known.all():
+        ax.fill_between(at, 0, 1, where=~known, color="0.9", lw=0, transform=ax.get_xaxis_transform(), label="no data")
+    ax.plot(at, values, color="C0")
+    ax.plot(curve.points[~held], curve.values[~held], "o", color="C0", ms=4)
+    if held.any():
+        ax.plot(curve.points[held], curve.values[held], "x", color="C3", label="unsupported")
+    ax.set(title=curve.name, ylim=(lowest - margin, highest + margin))
+    ax.legend(fontsize="x-small", frameon=False)
+
+
+def _plot_values(
+    ax: Any, names: Sequence[str], values: Sequence[float], errors: Sequence[float], held: Sequence[bool]
+) -> None:
+    """Draw each value on a line of its own, with a bar of two errors to either side where that is finite."""
+    ax.axvline(0, color="0.6", lw=0.6)
+    for row, (value, error, is_held) in enumerate(zip(values, errors, held, strict=True)):
+        bar = SIGNIFICANT * error if np.isfinite(error) else None
+        ax.errorbar(value, row, xerr=bar, fmt="xC3" if is_held else "oC0", ms=5, capsize=3)
+    ax.set_yticks(range(len(names)), names)
+    ax.set(title="constants, ±2 errors", ylim=(len(names) - 0.5, -0.5))

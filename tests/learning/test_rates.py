@@ -3,8 +3,8 @@ import pytest
 
 import momentctl as mc
 from momentctl.cases.learning import sheep_laws
-from momentctl.learning.rates import Rates
-from momentctl.learning.recording import Surroundings
+from momentctl.learning.costs.rates import Rates
+from momentctl.learning.recordings.recording import Surroundings
 
 
 @pytest.mark.parametrize("compiled", ["0", "1"])

@@ -11,11 +11,9 @@ import numpy as np
 from momentctl.agents import Swarm
 from momentctl.core.checks import Array
 from momentctl.core.grids import blocks
-from momentctl.learning.matrices import SparseMatrix, compile_matrices
-from momentctl.learning.recording import Surroundings
-
-PAIRS_IN_A_BLOCK = 2**14
-"""NumPy's temporary arrays stay in the cache at this many pairs, and its overhead is already small."""
+from momentctl.learning.costs.expressions import SparseMatrix, compile_matrices, parameter_slopes
+from momentctl.learning.recordings.recording import Surroundings
+from momentctl.learning.recordings.windows import PAIRS_IN_A_BLOCK
 
 # A fit that runs this many instructions in one pass takes NumPy about as long as the compiler needs.
 _WORTH_COMPILING = 5e7
@@ -52,7 +50,6 @@ class Rates:
 
     Attributes:
         linear: Which parameters the rates are affine in, `(p,)`. Zero then means that their term is absent.
-        read: Which parameters the rates depend on smoothly, `(p,)`.
     """
 
     def __init__(self, swarm: Swarm) -> None:
@@ -66,24 +63,25 @@ class Rates:
         context = ca.vertcat(values, time) if swarm.externals.timed else values
 
         own = swarm.own_rate.function(x, leaders, inputs, context)[:m]
-        terms = own
+        start = swarm.externals.vector
+        in_values = []
         # Each list holds the rate alone, and then the rate with its derivatives as further columns.
         self._pair: list[SparseMatrix] = []
         if swarm.pair_rate is not None:
             # An agent's effect on itself is kept apart, since many laws have no derivative at distance zero.
             own = own + weight * swarm.pair_rate.function(x, x, inputs, context)[:m]
             pair = swarm.pair_rate.function(x, y, inputs, context)[m - d : m]
-            slopes = ca.jacobian(pair, ca.vertcat(x[:m], values, y[:m]))
+            in_values.append(parameter_slopes(pair, values, start))
+            slopes = ca.horzcat(ca.jacobian(pair, x[:m]), in_values[-1], ca.jacobian(pair, y[:m]))
             point = ca.vertcat(x, y, inputs, time)
             self._pair = [SparseMatrix(point, values, matrix) for matrix in (pair, ca.horzcat(pair, slopes))]
-            terms = ca.vertcat(terms, pair)
-        slopes = ca.jacobian(own, ca.vertcat(x[:m], values))
+        in_values.append(parameter_slopes(own, values, start))
+        slopes = ca.horzcat(ca.jacobian(own, x[:m]), in_values[-1])
         point = ca.vertcat(x, weight, leaders, inputs, time)
         self._own = [SparseMatrix(point, values, matrix) for matrix in (own, ca.horzcat(own, slopes))]
 
-        columns = [ca.sparsify(ca.jacobian(terms, value)) for value in values.nonzeros()]
-        self.read = np.array([column.nnz() > 0 for column in columns], bool)
-        self.linear = self.read & np.array([not ca.depends_on(c, values[k]) for k, c in enumerate(columns)], bool)
+        columns = [ca.sparsify(ca.vertcat(*in_values)[:, k]) for k in range(len(start))]
+        self.linear = np.array([c.nnz() > 0 and not ca.depends_on(c, values[k]) for k, c in enumerate(columns)], bool)
 
     @property
     def interacts(self) -> bool:

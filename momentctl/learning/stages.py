@@ -8,15 +8,14 @@ import numpy as np
 
 from momentctl.core.checks import Array
 from momentctl.core.errors import InputError, SolverError
-from momentctl.learning.filtering import Likelihood
-from momentctl.learning.forecasting import ForecastError, filtered_starts
-from momentctl.learning.noise import Noise
-from momentctl.learning.rates import Rates
-from momentctl.learning.recording import Recording
-from momentctl.learning.scoring import Iterate, Objective, evaluate, minimize
-from momentctl.learning.uncertainty import uncertainty, uninformed, unsupported, with_ridge
-from momentctl.learning.unknowns import Unknowns
-from momentctl.learning.windows import Layout, make_batches
+from momentctl.learning.costs.forecast_error import ForecastError, filtered_starts
+from momentctl.learning.costs.likelihood import Likelihood
+from momentctl.learning.costs.noise import Noise
+from momentctl.learning.costs.rates import Rates
+from momentctl.learning.recordings.recording import Recording
+from momentctl.learning.recordings.windows import Layout, make_batches
+from momentctl.learning.regression.gauss_newton import Iterate, Objective, Unknowns, evaluate, minimize
+from momentctl.learning.regression.uncertainty import uncertainty, uninformed, unsupported, with_ridge
 
 # How many standard errors from its optimum a stage may stop: one that another follows, and the last.
 _ROUGH = 2.0
@@ -26,8 +25,8 @@ _LEAST_TIMES = 5
 _NUMBERS_PER_UNKNOWN = 5
 # Intervals up to this multiple of the typical one are a single step at first, so that jitter doubles no work.
 _JITTER = 1.5
-# Trails of this many samples can spare one more to start the filter, which removes most of the start's bias.
-_LONG_TRAIL = 12
+# Tracks of this many samples can spare one more to start the filter, which removes most of the start's bias.
+_LONG_TRACK = 12
 # The midpoint rule follows a decay of rate λ within 4% if λ·step is below this, and not at all from twice that.
 _STABLE_STEP = 0.5
 # The step is halved until that moves no value by half its standard error or by 0.2%, but this often at most.
@@ -35,10 +34,12 @@ _STEP_ERROR = 0.5
 _STEP_SHARE = 2e-3
 _MOST_HALVINGS = 4
 # Forecasts last as long as an agent takes to cross its crowd twice, within this range of samples and this share of a
-# trail. Shorter ones leave room for laws that diverge later.
+# track. Shorter ones leave room for laws that diverge later.
 _CROSSINGS = 2
 _HORIZON_SAMPLES = (5, 40)
 _HORIZON_SHARE = 0.25
+# Forecasts add something only if they outlast this many of the filter's time constants.
+_MEMORIES = 2.0
 # This many forecasts overlap. More would add work, but hardly any information.
 _OVERLAP = 3
 _LEAST_STEPS = 8
@@ -55,7 +56,7 @@ class Estimate(NamedTuple):
     Attributes:
         values: `(q,)`.
         covariance: That of their errors, `(q, q)`.
-        held: Which were put at rest because the data do not support them.
+        held: Which were put at their fallback because the data do not support them.
         unknown: Of which the data say nothing at all.
         step: The time step.
     """
@@ -67,7 +68,7 @@ class Estimate(NamedTuple):
     step: float
 
 
-class Fitting:
+class Stages:
     """The work of one call of `learn`.
 
     Attributes:
@@ -87,7 +88,7 @@ class Fitting:
         self._parameters = Unknowns.of(swarm.externals, self._rates.linear)
         self.noise = Noise(swarm, recordings)
         order = swarm.moving_states // swarm.domain.dimension
-        unscored = order + (self.noise.trail >= _LONG_TRAIL)
+        unscored = order + (self.noise.track_length >= _LONG_TRACK)
         self._lay_out(Layout(_JITTER * self.noise.interval, self.noise.settling(self.noise.guess), unscored))
 
         scored = [batch.windows.scored for batch in self.likelihood.batches]
@@ -133,8 +134,8 @@ class Fitting:
         stages = [self._forecasts(rough, share * horizon) for share in _STAGES]
         for make in stages:
             forecasts = make(step, None)
-            # With every linear term at rest the agents coast, which never diverges.
-            options = (values, np.where(self._parameters.linear, self._parameters.rest, values))
+            # With every linear term at zero the agents coast, which never diverges.
+            options = (values, np.where(self._parameters.linear, self._parameters.fallback, values))
             squares = [forecasts.mean_squares(option) for option in options]
             values = options[int(squares[1].sum() < squares[0].sum())]
             forecasts = make(step, values)
@@ -145,7 +146,16 @@ class Fitting:
         estimate = self._finished(forecasts, iterate, lambda finer: stages[-1](finer, values), step)
         return estimate, *self._noise_factor(forecasts, estimate.values, rough.values[len(self._start) : -1])
 
-    def default_horizon(self) -> float:
+    def default_horizon(self, rough: Iterate) -> float:
+        """Return how long the forecasts to finish on should be, or zero if the likelihood serves."""
+        if not self.likelihood.diagnostics.correlated:
+            return 0.0
+        horizon = self._crossing_time()
+        # A filter with a long memory already runs the laws over many samples, and from better starts.
+        memory = self.noise.memory(rough.values[len(self._start) :]) * self.noise.interval
+        return horizon if horizon > _MEMORIES * memory else 0.0
+
+    def _crossing_time(self) -> float:
         """Return the time in which an agent moves by a few widths of its crowd, within limits."""
         squares = []
         for recording in self._recordings:
@@ -154,7 +164,7 @@ class Fitting:
         moves = np.concatenate([recording.agents.steps()[1] for recording in self._recordings])
         width = _CROSSINGS * 2 * np.sqrt(np.median(np.concatenate(squares)))
         samples = np.clip(width / max(np.linalg.norm(moves, axis=1).mean(), np.finfo(float).eps), *_HORIZON_SAMPLES)
-        return float(max(1, round(min(samples, _HORIZON_SHARE * self.noise.trail))) * self.noise.interval)
+        return float(max(1, round(min(samples, _HORIZON_SHARE * self.noise.track_length))) * self.noise.interval)
 
     def _lay_out(self, layout: Layout) -> None:
         self.layout = layout
@@ -196,14 +206,14 @@ class Fitting:
         return factor, factor * float(np.linalg.norm(recorded - ratio * simulated) / recorded.sum())
 
     def _iterate(self, objective: Objective, unknowns: Unknowns, values: Array) -> Iterate:
-        score = evaluate(objective, values)
+        equations = evaluate(objective, values)
         self._bar.update(1)
-        if score is None:
+        if equations is None:
             raise SolverError(
                 "learn cannot follow the tracks, as the laws are not finite along them or diverge between two samples. "
                 "Start the parameters nearer to their true values, and check the units of the tracks."
             )
-        return Iterate(unknowns, values, score, np.zeros((len(values), len(values))))
+        return Iterate(unknowns, values, equations, np.zeros((len(values), len(values))))
 
     def _solved(self, objective: Objective, iterate: Iterate, tolerance: float) -> Iterate:
         # The ridge is chosen twice, as the first choice rests on the residuals of the starting values. A likelihood
@@ -218,7 +228,7 @@ class Fitting:
     def _finished(
         self, objective: Objective, iterate: Iterate, at_step: Callable[[float], Objective], step: float
     ) -> Estimate:
-        """Converge, shorten the step until it does not matter, and put what the data do not support at rest."""
+        """Converge, shorten the step until it does not matter, and drop what the data do not support."""
         unknowns = iterate.unknowns
         iterate = self._solved(objective, iterate, _FINE)
         for _ in range(_MOST_HALVINGS):
@@ -242,10 +252,12 @@ class Fitting:
         reduced = replace(iterate, unknowns=unknowns.holding(held))
         if held.any():
             moved = reduced.moved(objective, iterate.values + reduced.step(reduced.unknowns))
-            reduced = moved or self._iterate(objective, reduced.unknowns, np.where(held, unknowns.rest, iterate.values))
+            reduced = moved or self._iterate(
+                objective, reduced.unknowns, np.where(held, unknowns.fallback, iterate.values)
+            )
             reduced = minimize(objective, reduced, _FINE)
         values = (reduced.values + reduced.step() * (reduced.remaining() < _FINE)).clip(unknowns.lower, unknowns.upper)
-        # Putting values at rest moves the others too. That shift, and the error of the step, count as errors.
+        # Dropping values moves the others too. That shift, and the error of the step, count as errors.
         covariance = spread.covariance + np.outer(values - best, values - best) + np.outer(step_error, step_error)
         return Estimate(values, covariance, held, uninformed(iterate), step)
 

@@ -7,12 +7,11 @@ import numpy as np
 
 from momentctl.agents import Swarm
 from momentctl.core.checks import Array
-from momentctl.learning.diagnostics import Diagnostics
-from momentctl.learning.filtering import Filter, Likelihood
-from momentctl.learning.rates import Rates, midpoint_sensitivity
-from momentctl.learning.recording import Recording, Surroundings
-from momentctl.learning.scoring import Score
-from momentctl.learning.windows import BLOCKS, batched, with_midpoints
+from momentctl.learning.costs.likelihood import Diagnostics, Filter, Likelihood
+from momentctl.learning.costs.rates import Rates, midpoint_sensitivity
+from momentctl.learning.recordings.recording import Recording, Surroundings
+from momentctl.learning.recordings.windows import BLOCKS, batched, with_midpoints
+from momentctl.learning.regression.gauss_newton import NormalEquations
 
 
 class Start(NamedTuple):
@@ -132,9 +131,9 @@ class ForecastError:
         self._batches = list(stack_starts(starts, recordings, leads, rates.interacts))
         self.weights = np.ones(len(leads) - 1)
 
-    def __call__(self, values: Array) -> Score:
+    def __call__(self, values: Array) -> NormalEquations:
         """Return the cost, with its gradient and its Gauss–Newton Hessian in each block."""
-        score = Score(BLOCKS, len(values))
+        equations = NormalEquations(BLOCKS, len(values))
         for batch in self._batches:
             blocks = np.broadcast_to([[start.block] for start in batch.members], batch.present.shape)
             steps = roll_out(self._swarm, self._rates, batch, self._leads, values, derivatives=True)
@@ -142,8 +141,8 @@ class ForecastError:
                 recorded = batch.recorded[:, k + 1]
                 known = np.isfinite(recorded[..., 0])
                 weight = np.sqrt(self.weights[k])
-                score.add(blocks[known], weight * (recorded - positions)[known], weight * sensitivity[known])
-        return score
+                equations.add(blocks[known], weight * (recorded - positions)[known], weight * sensitivity[known])
+        return equations
 
     def mean_squares(self, values: Array) -> Array:
         """Return the mean squared error at each of the leads after the first. It is infinite if a forecast diverges."""

@@ -4,13 +4,13 @@ import numpy as np
 
 from momentctl.agents import Swarm
 from momentctl.core.checks import Array
-from momentctl.learning.recording import Recording
+from momentctl.learning.recordings.recording import Recording
 
 # No noise is taken to be less than this share of a typical move, which keeps the filter's matrices invertible.
 _FLOOR = 1e-6
 # A new agent's velocity has this multiple of the mean squared speed as its variance, and so is as good as unknown.
 _DIFFUSE = 100.0
-# Noise that moves an agent by less than this share of the length of its trail is the error of the time steps.
+# Noise that moves an agent by less than this share of the length of its track is the error of the time steps.
 _NEGLIGIBLE = 1e-4
 # The filter forgets its start within this many of its time constants, and is given this range of samples to do so.
 _TIME_CONSTANTS = 4.0
@@ -30,7 +30,7 @@ class Noise:
         guess: Where the variances start, `(k + 1,)`.
         least: Their lower bounds.
         interval: The typical time between two samples of an agent.
-        trail: The typical number of samples of an agent in one run.
+        track_length: The typical number of samples of an agent in one run.
     """
 
     def __init__(self, swarm: Swarm, recordings: list[Recording]) -> None:
@@ -46,26 +46,29 @@ class Noise:
 
         durations, moves = map(np.concatenate, zip(*(each.agents.steps() for each in recordings), strict=True))
         self.interval = float(np.median(durations))
-        self.trail = len(durations) / sum(np.count_nonzero(each.agents.first) for each in recordings) + 1
+        self.track_length = len(durations) / sum(np.count_nonzero(each.agents.first) for each in recordings) + 1
         self._move = float(np.sqrt(np.mean(moves**2))) or _FLOOR * float(swarm.domain.half_widths.max())
         self.start_variance = _DIFFUSE * (self._move / self.interval) ** 2
         # What variance of each source moves an agent by one unit of length in one interval.
         self._units = np.append(np.full(len(self.shapes), self.interval ** (1.0 - 2 * self._order)), 1.0)
         self.least = (_FLOOR * self._move) ** 2 * self._units
-        # The change from one move to the next holds little of the laws. The median skips the joins between trails.
+        # The change from one move to the next holds little of the laws. The median skips the joins between tracks.
         turns = np.diff(moves / durations[:, None], axis=0) * self.interval
         roughness = np.median(turns**2) if turns.size else 0.0
         self.guess = np.maximum(roughness * np.append(self._units[:-1], 0.1), 1e6 * self.least)
 
+    def memory(self, variances: Array) -> float:
+        """Return the filter's time constant in samples: how long it trusts the laws more than the sensor."""
+        scaled = variances / self._units
+        return float((scaled[-1] / scaled[:-1].max()) ** (1 / (2 * self._order)))
+
     def settling(self, variances: Array) -> int:
         """Return how many samples the filter needs to forget its start."""
-        scaled = variances / self._units
-        memory = (scaled[-1] / scaled[:-1].max()) ** (1 / (2 * self._order))
-        return int(np.clip(np.ceil(_TIME_CONSTANTS * memory), *_SETTLING))
+        return int(np.clip(np.ceil(_TIME_CONSTANTS * self.memory(variances)), *_SETTLING))
 
     def negligible(self, variances: Array) -> Array:
         """Return which of `variances` `(k + 1,)` are too small to be noise."""
-        growth = np.append(np.full(len(self.shapes), self.trail ** (2 * self._order - 3)), 1.0)
+        growth = np.append(np.full(len(self.shapes), self.track_length ** (2 * self._order - 3)), 1.0)
         return variances / self._units * growth < (_NEGLIGIBLE * self._move) ** 2
 
     def matrix(self, sizes: Array) -> Array:

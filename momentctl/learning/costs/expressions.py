@@ -1,4 +1,4 @@
-"""Evaluate a sparse matrix of expressions at many points, in NumPy or compiled."""
+"""Differentiate traced laws in their parameters, and evaluate the results at many points, in NumPy or compiled."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -9,6 +9,13 @@ import numpy as np
 from momentctl.core.checks import Array
 from momentctl.core.graph import Graph
 from momentctl.core.native import compile_library, will_compile
+
+# A derivative does not show what a parameter does by moving the step of one of these operations.
+_STEPS = {"less", "less_equal", "sign", "floor", "ceil"}
+# Such a parameter is moved by this share of its size to either side. Less would let too few agents cross the step.
+_SECANT_SHARE = 0.05
+# Its size counts as at least this share of its starting value, so that it can leave zero.
+_LEAST_SIZE = 0.2
 
 _FUNCTION = """
 void matrix{index}(long long count, const double *restrict at, const double *restrict values, double *restrict out) {{
@@ -68,3 +75,30 @@ def compile_matrices(matrices: Sequence[SparseMatrix]) -> None:
         kernel.argtypes = [ctypes.c_longlong] + [ctypes.c_void_p] * 3
         kernel.restype = None
         matrix.kernel = kernel
+
+
+def parameter_slopes(rate: ca.SX, values: ca.SX, start: Array) -> ca.SX:
+    """Return ∂rate/∂values, with a secant for each parameter that sets a threshold. `start` gives their scales."""
+    slopes = ca.jacobian(rate, values)
+    for k in _thresholds(rate, values):
+        half_width = _SECANT_SHARE * ca.fmax(ca.fabs(values[k]), _LEAST_SIZE * abs(start[k]) or 1.0)
+        above, below = (ca.substitute(rate, values[k], values[k] + sign * half_width) for sign in (1, -1))
+        slopes[:, k] = (above - below) / (2 * half_width)
+    return slopes
+
+
+def _thresholds(rate: ca.SX, values: ca.SX) -> set[int]:
+    """Return the indices of the `values` that decide where `rate` steps."""
+    others = ca.vertcat(ca.SX(0, 1), *(symbol for symbol in ca.symvar(rate) if not ca.depends_on(symbol, values)))
+    found: set[int] = set()
+
+    # Each register of the graph holds the indices of the values that it depends on.
+    def apply(operation: str, operands: Sequence[set[int]]) -> set[int]:
+        read = set().union(*operands)
+        if operation in _STEPS:
+            found.update(read)
+        return read
+
+    arguments = [[{k} for k in range(values.numel())], [set()] * others.numel()]
+    Graph.of([values, others], rate).run(arguments, lambda _: set(), apply)
+    return found

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.core.checks import Array, check_memory
-from momentctl.learning.rates import PAIRS_IN_A_BLOCK
-from momentctl.learning.recording import Recording, Surroundings
+from momentctl.learning.recordings.recording import Recording, Surroundings
 
+PAIRS_IN_A_BLOCK = 2**14
+"""NumPy's temporary arrays stay in the cache at this many pairs, and its overhead is already small."""
 BLOCKS = 32
 """Standard errors come from this many stretches of time. With fewer they are erratic, and with more each stretch
 is too short to be independent of the next."""
@@ -99,20 +100,20 @@ def batched(counts: list[int], interacts: bool) -> Iterator[slice]:
 
 
 def _cut(recording: Recording, layout: Layout) -> Iterator[Window]:
-    trails = recording.agents
+    tracks = recording.agents
     if np.isnan(recording.interval):
         return
-    time = trails.time
-    present = np.isfinite(trails.positions[..., 0])
-    usable = recording.covers(time) & trails.seen.any(axis=1)
-    joined = recording.covers((time[:-1] + time[1:]) / 2) & (present[:-1] & present[1:] & ~trails.first[1:]).any(axis=1)
+    time = tracks.time
+    present = np.isfinite(tracks.positions[..., 0])
+    usable = recording.covers(time) & tracks.seen.any(axis=1)
+    joined = recording.covers((time[:-1] + time[1:]) / 2) & (present[:-1] & present[1:] & ~tracks.first[1:]).any(axis=1)
     # Times between which neither a leader nor all of the agents are lost share a number.
     stretches = np.cumsum(np.append(False, ~joined) | ~recording.covers(time))
-    reach = _WALL_MOVES * np.sqrt(np.mean(trails.steps()[1] ** 2))
+    reach = _WALL_MOVES * np.sqrt(np.mean(tracks.steps()[1] ** 2))
     for stretch in np.unique(stretches[usable]):
         samples = np.flatnonzero(usable & (stretches == stretch))
         # Where agents are sampled at different times, a window needs more times to see each as often.
-        sparsity = present[samples].sum() / trails.seen[samples].sum()
+        sparsity = present[samples].sum() / tracks.seen[samples].sum()
         settling = round(layout.settling * sparsity)
         pieces = max(1, round(len(samples) / (_COUNTED_PER_SETTLING * settling)))
         for own in np.array_split(np.arange(len(samples)), pieces):
@@ -123,26 +124,26 @@ def _cut(recording: Recording, layout: Layout) -> Iterator[Window]:
 
 def _window(recording: Recording, samples: Array, counted_from: float, layout: Layout, reach: float) -> Window:
     """Return the window over the recording's `samples`. An agent within `reach` of a wall is not followed on."""
-    trails = recording.agents
+    tracks = recording.agents
     swarm = recording.swarm
     d = swarm.domain.dimension
-    sample_times = trails.time[samples]
+    sample_times = tracks.time[samples]
     divisions = np.ceil(np.diff(sample_times) / layout.step - 1e-6).clip(1).astype(int)
     places = np.append(0, np.cumsum(divisions))
     time = np.interp(np.arange(places[-1] + 1), places, sample_times)
-    agents = np.flatnonzero(trails.seen[samples].any(axis=0))
+    agents = np.flatnonzero(tracks.seen[samples].any(axis=0))
     check_memory("a window of the recording", 20.0 * len(time) * len(agents) * d, "Leave out the longest gaps.")
 
-    positions = trails.at(time)[:, agents]
+    positions = tracks.at(time)[:, agents]
     present = np.isfinite(positions[..., 0])
     parts = [np.where(present[..., None], positions, swarm.domain.center)]
     if swarm.velocity is not None:
-        parts.append(np.nan_to_num(trails.velocities(time, 0.0, recording.interval)[:, agents]))
+        parts.append(np.nan_to_num(tracks.velocities(time, 0.0, recording.interval)[:, agents]))
     parts.append(np.broadcast_to(recording.traits[agents], (*present.shape, recording.traits.shape[1])))
     seen = np.zeros_like(present)
-    seen[places] = trails.seen[samples][:, agents]
+    seen[places] = tracks.seen[samples][:, agents]
     first = np.zeros_like(present)
-    first[places] = trails.first[samples][:, agents]
+    first[places] = tracks.first[samples][:, agents]
     near_wall = np.zeros_like(present)
     if swarm.geometry:
         near_wall = swarm.geometry.clearance(parts[0].reshape(-1, d)).reshape(present.shape) < reach

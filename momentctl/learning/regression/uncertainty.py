@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.learning.scoring import LEAST_RIDGE, Iterate
+from momentctl.learning.regression.gauss_newton import LEAST_RIDGE, Iterate
 
 SIGNIFICANT = 2.0
 """A value is supported if it lies this many standard errors from zero."""
@@ -70,10 +70,10 @@ def uncertainty(iterate: Iterate) -> Uncertainty:
     root[free] = np.linalg.inv(np.linalg.cholesky(scaled)).T / scale[:, None]
     inverse = root @ root.T
 
-    informations = iterate.score.informations
-    pulls = (iterate.score.pulls - informations @ (inverse @ iterate.pull)) @ root
+    informations = iterate.equations.informations
+    scores = (iterate.equations.scores - informations @ (inverse @ iterate.score)) @ root
     leverages, axes = np.linalg.eigh(root.T @ informations @ root)
-    enlarged = (pulls[:, None] @ axes) / np.sqrt(1 - leverages.clip(0, _MOST_LEVERAGE))[:, None]
+    enlarged = (scores[:, None] @ axes) / np.sqrt(1 - leverages.clip(0, _MOST_LEVERAGE))[:, None]
     shifts = (enlarged @ axes.mT)[:, 0] @ root.T
     sandwich = shifts.T @ shifts
 
@@ -100,7 +100,7 @@ def with_ridge(iterate: Iterate, caution: float = 1.0) -> Iterate:
     estimates that as the sum of their squares over the number of them that the data determine.
     """
     unknowns = iterate.unknowns
-    information = np.diag(iterate.score.informations.sum(axis=0))
+    information = np.diag(iterate.equations.informations.sum(axis=0))
     indices = np.arange(len(information))
     curves = [indices[entries][unknowns.free[entries]] for entries in unknowns.curves if information[entries].any()]
     precisions = [np.linalg.inv(_correlation(len(entries))) for entries in curves]
@@ -116,7 +116,7 @@ def with_ridge(iterate: Iterate, caution: float = 1.0) -> Iterate:
     for _ in range(_RIDGE_ROUNDS if curves else 0):
         trial = at(strengths)
         spread = uncertainty(trial)
-        offsets = trial.values + trial.step() - unknowns.rest
+        offsets = trial.values + trial.step() - unknowns.fallback
         for k, entries in enumerate(curves):
             determined = spread.inflation[entries].max() * spread.resolution[entries].sum()
             squares = offsets[entries] @ precisions[k] @ offsets[entries]
@@ -131,17 +131,17 @@ def _correlation(count: int) -> Array:
 
 def uninformed(iterate: Iterate) -> Array:
     """Return which of the free unknowns have no effect on the recordings, `(q,)`."""
-    information = np.diag(iterate.score.informations.sum(axis=0))
+    information = np.diag(iterate.equations.informations.sum(axis=0))
     return iterate.unknowns.free & (information <= _UNSEEN * _best_of_curve(iterate, information))
 
 
 def unsupported(iterate: Iterate) -> Array:
-    """Return which parameters to put at rest, `(q,)`.
+    """Return which parameters to put at their fallback, `(q,)`.
 
     The weakest goes first and the others are judged again without it, so that of two which act alike one stays.
     """
     unknowns = iterate.unknowns
-    information = np.diag(iterate.score.informations.sum(axis=0))
+    information = np.diag(iterate.equations.informations.sum(axis=0))
     best = _best_of_curve(iterate, information)
     held = uninformed(iterate) & ~unknowns.variance
     while True:
@@ -149,10 +149,10 @@ def unsupported(iterate: Iterate) -> Array:
         values = iterate.values + reduced.step(reduced.unknowns)
         spread = uncertainty(reduced)
         # Zero means nothing for a constant inside a nonlinear term, so its error is compared with its size.
-        sizes = np.where(unknowns.linear, np.abs(values), np.maximum(np.abs(values), np.abs(unknowns.rest)))
+        sizes = np.where(unknowns.linear, np.abs(values), np.maximum(np.abs(values), np.abs(unknowns.fallback)))
         needed = SIGNIFICANT * spread.errors
         for entries in unknowns.curves:
-            sizes[entries] = np.abs(values - unknowns.rest)[entries]
+            sizes[entries] = np.abs(values - unknowns.fallback)[entries]
             # A large value stays although it is uncertain, as long as the data say anything of its curve.
             if spread.resolution[entries].sum() > _LEAST_RESOLUTION:
                 needed[entries] = np.minimum(_CLEARLY * spread.scatter[entries], _SMALL * sizes[entries].max())

@@ -11,11 +11,66 @@ from collections.abc import Iterator
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.learning.diagnostics import LAGS, Diagnostics
-from momentctl.learning.noise import Noise
-from momentctl.learning.rates import Rates, midpoint_sensitivity
-from momentctl.learning.scoring import Score
-from momentctl.learning.windows import BLOCKS, Batch
+from momentctl.learning.costs.noise import Noise
+from momentctl.learning.costs.rates import Rates, midpoint_sensitivity
+from momentctl.learning.recordings.windows import BLOCKS, Batch
+from momentctl.learning.regression.gauss_newton import NormalEquations
+
+# Innovations are checked for correlation over this many samples.
+_LAGS = 10
+# Sampling alone gives correlations of up to this many standard errors, and adding this much to that is harmless.
+_BY_CHANCE = 4.0
+_HARMLESS = 0.03
+# A crowd's summed innovation may have this much more variance than independent agents would give it.
+_HARMLESS_SHARED = 0.5
+
+
+class Diagnostics:
+    """Sums over one pass. Under the right laws, innovations are independent in time and between agents."""
+
+    def __init__(self) -> None:
+        self._squared_rates = 0.0
+        self._steps = 0
+        # The first row is for single agents, and the second for the sums over their crowds.
+        self._products = np.zeros((2, _LAGS + 1))
+        self._counts = np.zeros((2, _LAGS + 1))
+
+    def add_slopes(self, own: Array, d: int) -> None:
+        """Count the derivatives `own` `(K, m, m)` of some agents' rates in their own states."""
+        squares = np.sum(own[:, -d:, -d:] ** 2, axis=(1, 2)) / d
+        if own.shape[1] > d:
+            # A spring's stiffness is the square of a rate already.
+            squares += np.sqrt(np.sum(own[:, d:, :d] ** 2, axis=(1, 2)) / d)
+        self._squared_rates += squares.sum()
+        self._steps += len(squares)
+
+    def add_residuals(self, history: Array, scored: Array) -> None:
+        """Count the agents `scored` `(W, N)`. Their residuals `(W, N, _LAGS + 1, d)` are newest first, or zero."""
+        own = history * scored[..., None, None]
+        shared = own.sum(axis=1) / np.sqrt(np.maximum(scored.sum(axis=1), 1))[:, None, None]
+        for row, residuals in enumerate((own[scored], shared)):
+            self._products[row] += np.einsum("kd,kld->l", residuals[:, 0], residuals)
+            self._counts[row] += np.count_nonzero(residuals, axis=(0, 2))
+
+    @property
+    def stiffness(self) -> float:
+        """The typical rate at which the laws damp or turn an agent's move."""
+        return float(np.sqrt(self._squared_rates / max(self._steps, 1)))
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the innovations are correlated, in time or between agents, by more than chance."""
+        counts = np.maximum(self._counts, 1)
+        means = self._products / counts
+        chance = _BY_CHANCE / np.sqrt(counts)
+        in_time = np.abs(means[:, 1:]) > means[:, :1] * (_HARMLESS + chance[:, 1:])
+        # A weak correlation that lasts shows only in the mean over all lags.
+        lasting = np.abs(means[:, 1:].mean(axis=1)) > means[:, 0] * (
+            _HARMLESS + chance[:, 1:].mean(axis=1) / _LAGS**0.5
+        )
+        # The variance of a mean of squares is twice that of a mean of products.
+        between_agents = means[1, 0] > means[0, 0] * (1 + _HARMLESS_SHARED + np.sqrt(2) * chance[1, 0])
+        return bool(in_time.any() or lasting.any() or between_agents)
 
 
 class Filter:
@@ -35,21 +90,21 @@ class Filter:
         self._variances = unknowns[-sources:]
         self.states = batch.windows.guess[:, 0].copy()
         self._diagnostics = diagnostics
-        self._history = np.zeros((*self.states.shape[:2], LAGS + 1, rates.dimension))
+        self._history = np.zeros((*self.states.shape[:2], _LAGS + 1, rates.dimension))
         shape = (*self.states.shape[:2], rates.moving)
         self._sensitivity = np.zeros((*shape, len(unknowns)))
         # The covariance, followed by its derivative in each variance.
         self._covariances = np.zeros((1 + sources, *shape, rates.moving))
         self._signs = np.random.default_rng(0)
 
-    def run(self, score: Score | None = None) -> Iterator[int]:
-        """Filter every time, yielding its index when `states` belong to it, and add the samples' terms to `score`."""
+    def run(self, equations: NormalEquations | None = None) -> Iterator[int]:
+        """Filter every time, yield its index when `states` belong to it, and add its samples to `equations`."""
         for k in range(self._windows.time.shape[1]):
             if k:
                 self._predict(k)
             self._restart(k)
             if self._windows.measured[:, k].any():
-                self._correct(k, score)
+                self._correct(k, equations)
             yield k
 
     def _restart(self, k: int) -> None:
@@ -111,7 +166,7 @@ class Filter:
             rest = rest - column[..., None] * column[..., None, :]
         return offset
 
-    def _correct(self, k: int, score: Score | None) -> None:
+    def _correct(self, k: int, equations: NormalEquations | None) -> None:
         d = self._rates.dimension
         sensor = self._variances[-1]
         measured = self._windows.measured[:, k]
@@ -123,8 +178,8 @@ class Filter:
         spreads[-1] += np.eye(d)
         precision = np.linalg.inv(spreads[0])
         weighted = precision @ innovation[..., None]
-        if score is not None:
-            self._add_terms(score, k, innovation, precision, spreads[1:], sensitivity[:, :d])
+        if equations is not None:
+            self._add_terms(equations, k, innovation, precision, spreads[1:], sensitivity[:, :d])
 
         gain = covariances[0, ..., :d] @ precision
         self.states[measured, : self._rates.moving] += (gain @ innovation[..., None])[..., 0]
@@ -141,7 +196,7 @@ class Filter:
         self._covariances[:, measured] = covariances
 
     def _add_terms(
-        self, score: Score, k: int, innovation: Array, precision: Array, slopes: Array, sensitivity: Array
+        self, equations: NormalEquations, k: int, innovation: Array, precision: Array, slopes: Array, sensitivity: Array
     ) -> None:
         """Add ½(eᵀS⁻¹e + ln det S) for each innovation e of covariance S, whose derivatives are `slopes`."""
         measured = self._windows.measured[:, k]
@@ -149,8 +204,8 @@ class Filter:
         blocks = np.broadcast_to(self._windows.block[:, k, None], measured.shape)[measured][scored]
         factor = np.linalg.cholesky(precision[scored]).mT
         residual = (factor @ innovation[scored, :, None])[..., 0]
-        score.add(blocks, residual, factor @ sensitivity[scored])
-        score.cost -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
+        equations.add(blocks, residual, factor @ sensitivity[scored])
+        equations.cost -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
         counted = self._windows.scored[:, k]
         self._history[counted] = np.concatenate([residual[:, None], self._history[counted, :-1]], axis=1)
         self._diagnostics.add_residuals(self._history, counted)
@@ -158,7 +213,7 @@ class Filter:
         count, d = residual.shape
         squares = (residual[:, :, None] * residual[:, None] - np.eye(d)).reshape(count, d * d)
         design = _congruent(factor, slopes[:, scored]).reshape(len(slopes), count, d * d).transpose(1, 2, 0)
-        score.add(blocks, squares / np.sqrt(2), design / np.sqrt(2), costs=False)
+        equations.add(blocks, squares / np.sqrt(2), design / np.sqrt(2), costs=False)
 
 
 class Likelihood:
@@ -174,16 +229,16 @@ class Likelihood:
         self.batches = batches
         self.diagnostics = Diagnostics()
 
-    def __call__(self, unknowns: Array) -> Score:
+    def __call__(self, unknowns: Array) -> NormalEquations:
         """Return the cost, with its gradient and Fisher's information in each block."""
-        score = Score(BLOCKS, len(unknowns))
+        equations = NormalEquations(BLOCKS, len(unknowns))
         diagnostics = Diagnostics()
         for batch in self.batches:
-            for _ in Filter(self.rates, self.noise, batch, unknowns, diagnostics).run(score):
+            for _ in Filter(self.rates, self.noise, batch, unknowns, diagnostics).run(equations):
                 pass
-        if np.isfinite(score.cost):
+        if np.isfinite(equations.cost):
             self.diagnostics = diagnostics
-        return score
+        return equations
 
 
 def _congruent(matrix: Array, covariance: Array) -> Array:

@@ -9,8 +9,7 @@ import numpy as np
 from momentctl.agents import DoubleIntegrator, Swarm, Unicycle
 from momentctl.core.checks import Array, as_vector
 from momentctl.core.errors import InputError
-from momentctl.learning.recording import FAR_AWAY, Recording
-from momentctl.learning.trails import Trails
+from momentctl.learning.recordings.recording import FAR_AWAY, CleanTracks, Recording
 from momentctl.tables import Tracks
 
 # A leader far away has no effect if moving it changes no rate by more than this share.
@@ -39,12 +38,12 @@ def as_recordings(swarm: Swarm, agents: Any, leaders: Any, inputs: Any, labels: 
     for k, (group, team, signal) in enumerate(zip(groups, teams, signals, strict=True)):
         index = f"[{k}]" if several else ""
         tracks = _as_tracks(f"agents{index}", group, swarm)
-        team_trails, rows = _as_leaders(f"leaders{index}", team, swarm, labels.leader_ids)
+        team_tracks, rows = _as_leaders(f"leaders{index}", team, swarm, labels.leader_ids)
         recording = Recording(
             swarm,
-            Trails(tracks, swarm.domain),
+            CleanTracks(tracks, swarm.domain),
             _as_traits(f"agents{index}", tracks, swarm, labels.traits),
-            team_trails,
+            team_tracks,
             rows,
             _as_inputs(f"inputs{index}", signal, swarm),
         )
@@ -80,8 +79,8 @@ def _as_tracks(name: str, value: Any, swarm: Swarm) -> Tracks:
     return value
 
 
-def _as_leaders(name: str, value: Any, swarm: Swarm, ids: Sequence[Any] | None) -> tuple[Trails | None, list[int]]:
-    """Return the trails of the leaders, and the place of each among the swarm's."""
+def _as_leaders(name: str, value: Any, swarm: Swarm, ids: Sequence[Any] | None) -> tuple[CleanTracks | None, list[int]]:
+    """Return the tracks of the leaders, and the place of each among the swarm's."""
     count = swarm.team.count
     tracks = None if value is None else _as_tracks(name, value, swarm)
     found = [] if tracks is None else tracks.ids.tolist()
@@ -105,7 +104,7 @@ def _as_leaders(name: str, value: Any, swarm: Swarm, ids: Sequence[Any] | None) 
                 f"{name} lacks the leader {leader!r}, which would then count as far away, but its law still acts "
                 "there. Give the law a finite range, as with Curve(..., beyond=0), or leave this recording out."
             )
-    return None if tracks is None else Trails(tracks, swarm.domain), [wanted.index(leader) for leader in found]
+    return None if tracks is None else CleanTracks(tracks, swarm.domain), [wanted.index(leader) for leader in found]
 
 
 def _acts_from_afar(swarm: Swarm, row: int) -> bool:

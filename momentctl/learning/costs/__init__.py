@@ -1,0 +1,1 @@
+"""How badly given values explain the recordings: the likelihood, the error of forecasts, and the laws in both."""

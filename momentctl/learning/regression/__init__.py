@@ -1,0 +1,1 @@
+"""Minimise a sum of squares, and say how well its minimum is known. Nothing here knows of agents."""

@@ -112,7 +112,7 @@ class SwarmBase(Immutable):
         common = [f"common{i}" for i in range(len(self.max_input))]
         return own + common + [each.name for each in self.externals.inputs]
 
-    def as_agents(self, agents: ArrayLike, name: str = "agents") -> Array:
+    def as_agents(self, agents: Any, name: str = "agents") -> Array:
         """Return `agents` as whole states `(N, n)`, or refuse them if any is outside its box or inside a wall."""
         states = as_agents(name, agents, self.states, self.velocity, self.traits)
         self.geometry.check_outside(name, states[:, : self.domain.dimension])

@@ -1,6 +1,6 @@
 """A population, stated by the laws of one agent."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -77,7 +77,7 @@ class Swarm(SwarmBase):
         max_input: ArrayLike = np.inf,
         velocity: Box | None = None,
         traits: Box | None = None,
-        walls: list[Region] | tuple[Region, ...] = (),
+        walls: Sequence[Region] = (),
         closed: bool = False,
     ) -> None:
         self.domain = as_domain(domain)

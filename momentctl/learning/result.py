@@ -128,7 +128,7 @@ class LearntLaws(Immutable):
     def plot(self, ax: Any = None) -> Any:
         """Draw each curve with a band of two standard errors, then the other values. Return the axes drawn on."""
         externals = self.swarm.externals
-        constants = [
+        constants: list[tuple[Any, ...]] = [
             (name + (str(list(index)) if index else ""), *(np.asarray(each[name])[index] for each in self._columns()))
             for name, member in externals.members.items()
             if name not in externals.curves

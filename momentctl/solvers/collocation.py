@@ -99,7 +99,7 @@ class Collocation:
         start[at["slack"]] = np.maximum(task.margins - guess.rows, 0) / problem.conditions.scales
         size = task.magnitude(guess.cost, guess.observed[problem.checks :: problem.checks, problem.tracked])
         unit = (size + least_time * guess.dt / task.dt) or 1.0
-        parameters = [center, scale, *self._parameters(task), unit, least_time / task.dt]
+        parameters: list[Any] = [center, scale, *self._parameters(task), unit, least_time / task.dt]
         self._stopper.watch(deadline)
         with interruptible():
             result = self._solver(

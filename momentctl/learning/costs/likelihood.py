@@ -144,8 +144,8 @@ class Filter:
         # The mean of a curved law over an uncertain state is not its value at the mean, which would bias every
         # constant that sets a length. Two opposite points of the right covariance remove that to second order.
         offset = self._offset(self._covariances[0] + added_covariance / 2, self._windows.settled[:, k - 1] & present)
-        rate = sum(rates.rate(middle + sign * offset, present, halfway, self._values) for sign in (1, -1)) / 2
-        self.states[..., :m] += steps[:, None, None] * rate
+        ahead, behind = (rates.rate(middle + sign * offset, present, halfway, self._values) for sign in (1, -1))
+        self.states[..., :m] += steps[:, None, None] * (ahead + behind) / 2
         self._sensitivity = midpoint_sensitivity(linear, self._sensitivity, steps)
         self._covariances = _congruent(transition, self._covariances)
         self._covariances[0] += added_covariance

@@ -51,7 +51,8 @@ class CleanTracks:
         points = points[kept]
         self.seen[samples, body] = True
         steps = np.diff(self.time[samples])
-        breaks = np.flatnonzero(steps > LONG_GAP * np.median(steps)) + 1 if len(steps) else []
+        longest = LONG_GAP * np.median(steps) if len(steps) else np.inf
+        breaks = np.flatnonzero(steps > longest) + 1
         for run, run_points in zip(np.split(samples, breaks), np.split(points, breaks), strict=True):
             self.first[run[0], body] = True
             span = slice(run[0], run[-1] + 1)
@@ -163,7 +164,7 @@ class Recording:
         """Return at which of `times` `(...)` the place of every recorded leader is known."""
         if self.leaders is None:
             return np.ones(times.shape, bool)
-        return np.isfinite(self.leaders.at(times)).all(axis=(-2, -1))
+        return np.asarray(np.isfinite(self.leaders.at(times)).all(axis=(-2, -1)))
 
     def covers_after(self, times: Array, duration: float) -> Array:
         """Return from which of `times` `(K,)` the leaders stay known for `duration`."""

@@ -189,15 +189,18 @@ def _stacked(entries: list[tuple[int, Window]], recordings: list[Recording]) -> 
         later = (0, length - len(window.time))
         more = (0, count - len(window.agents))
         time = np.pad(window.time, later, mode="edge")
-        masks = [np.pad(mask, (later, more)) for mask in window[3:8]]
         padded.append(
             Window(
-                time,
-                np.pad(window.agents, more),
-                np.pad(window.guess, (later, more, (0, 0)), mode="edge"),
-                *masks,
-                np.pad(window.counted, later),
-                np.pad(window.block, later),
+                time=time,
+                agents=np.pad(window.agents, more),
+                guess=np.pad(window.guess, (later, more, (0, 0)), mode="edge"),
+                active=np.pad(window.active, (later, more)),
+                restart=np.pad(window.restart, (later, more)),
+                measured=np.pad(window.measured, (later, more)),
+                settled=np.pad(window.settled, (later, more)),
+                scored=np.pad(window.scored, (later, more)),
+                counted=np.pad(window.counted, later),
+                block=np.pad(window.block, later),
             )
         )
         surroundings.append(recordings[index].surroundings(with_midpoints(time)))

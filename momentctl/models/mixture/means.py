@@ -29,7 +29,8 @@ _TINY = 1e-100
 def component_means(features: Graph, swarm: Swarm, order: int) -> ca.Function:
     """Return a component's entries → the means of `features` of whole states."""
     box = swarm.states
-    if degree(features, range(box.dimension)) <= _MOST_DEGREE and not degree(features, np.flatnonzero(box.periodic)):
+    periodic = np.flatnonzero(box.periodic).tolist()
+    if degree(features, range(box.dimension)) <= _MOST_DEGREE and not degree(features, periodic):
         return _polynomial_means(features, box)
     nonlinear = set(nonlinear_axes(features))
     # Wrapping and walls make a function nonlinear in every position that it reads.

@@ -93,7 +93,7 @@ class NumpySolver:
             np.add(program.values, changes, out=program.reached)
             program.multipliers[:] = np.where(active, np.maximum(-stiffness * program.reached, 0), 0)
             wanted = program.reached < np.where(active, 0, VIOLATED)
-            wrong = np.count_nonzero(wanted != active)
+            wrong = int(np.count_nonzero(wanted != active))
             added = np.count_nonzero(wanted & ~active)
             if wrong == 0 or (rough and guess > 0 and added == 0 and self._riccati.objective() <= 0):
                 return True

@@ -29,7 +29,8 @@ def spread_routes(
         genes, follow, _, _ = archive
         parents = rng.integers(len(genes), size=(_TOURNAMENT, children)).min(axis=0)
         steps = rng.standard_normal((children, prior.size), dtype=np.float32) @ root
-        steps *= np.exp(rng.uniform(*np.log(_MUTATIONS), (children, 1)))
+        least, most = np.log(_MUTATIONS)
+        steps *= np.exp(rng.uniform(least, most, (children, 1)))
         # A child changes only a stretch of the knots, and so keeps what its parent has achieved before that.
         first, last = np.sort(rng.integers(-1, prior.knots + prior.knots // 2, (2, children, 1)), axis=0)
         knot = np.arange(prior.knot_entries) // (prior.knot_entries // prior.knots)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.core.checks import Array
+from momentctl.solvers.search.cloud import Cloud
 from momentctl.solvers.search.evolution import Evolution
 from momentctl.solvers.search.prior import Prior
 from momentctl.solvers.search.scores import Rollouts, Scores
-from momentctl.solvers.search.cloud import Cloud
 from momentctl.solvers.search.setting import Setting, make_setting
 from momentctl.solvers.search.steering import PACE
 from momentctl.solvers.transcription import Task, Transcription

@@ -8,12 +8,12 @@ import numpy as np
 from momentctl.core.checks import Array
 from momentctl.core.threads import OneThread
 from momentctl.models.quadrature.nodes import NodeFinder
+from momentctl.solvers.search.cloud import Cloud, Strata
 from momentctl.solvers.search.equations import Equations
 from momentctl.solvers.search.prior import Prior
 from momentctl.solvers.search.rollouts import make_rollouts
 from momentctl.solvers.search.sampler import Islands, Sample, Shortfall, make_sampler
 from momentctl.solvers.search.scores import Rollouts
-from momentctl.solvers.search.cloud import Cloud, Strata
 from momentctl.solvers.search.setting import step_phases
 from momentctl.solvers.search.steering import interpolate
 from momentctl.solvers.search.tournament import SAMPLES, USUAL, Schedule, Tournament
@@ -108,9 +108,7 @@ class Search:
                 follow[-kept:] = memory.follow
             islands = Islands(means, roots, follow, _STEP_SAMPLES, rng)
             substeps = None if memory is None else memory.substeps
-            sampler = make_sampler(
-                self.rollouts, self.problem, task, cloud, prior, islands, rng, substeps
-            )
+            sampler = make_sampler(self.rollouts, self.problem, task, cloud, prior, islands, rng, substeps)
             if np.isfinite(sampler.typical):
                 # Scoring the means first ensures that the last manoeuvre is given up only for a better one.
                 sampler.rescore(islands)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from momentctl.solvers.search.archive import spread_routes
+from momentctl.solvers.search.cloud import Cloud, Strata
 from momentctl.solvers.search.ensemble import Ensemble
 from momentctl.solvers.search.rollouts import MOST_POINTS
 from momentctl.solvers.search.sampler import Islands, Sample, Sampler
-from momentctl.solvers.search.cloud import Cloud, Strata
 
 SAMPLES = 48
 """The samples of one island in a generation: a multiple of the widest vector."""

@@ -11,6 +11,7 @@ from momentctl.core.graph import Graph, apply_symbolic
 from momentctl.core.native import compile_library, will_compile
 from momentctl.core.operations import OPERATIONS
 from momentctl.solvers.search import Cloud, Search
+from momentctl.solvers.search.cloud import Strata
 from momentctl.solvers.search.evolution import Evolution
 from momentctl.solvers.search.lanes import ArrayFunction, c_source
 from momentctl.solvers.search.prior import Prior
@@ -162,6 +163,8 @@ def test_evolution_finds_the_bottom_of_a_narrow_valley_on_every_island():
 def test_a_thinned_cloud_keeps_the_centroid_and_the_values_of_a_trait():
     rng = np.random.default_rng(0)
     agents = np.column_stack([rng.normal(size=(300, 2)), rng.integers(2, size=300)])
-    points, weights = Cloud(agents, np.full(300, 1 / 300)).thinned(8, 2)
-    np.testing.assert_allclose(weights @ points[:, :2], agents[:, :2].mean(axis=0))
-    assert set(points[:, 2]) == {0, 1}
+    strata = Strata(Cloud(agents, np.full(300, 1 / 300)), 8, 2)
+    for points, weights in (strata.central(), strata.drawn(rng)):
+        assert len(points) == 8
+        np.testing.assert_allclose(weights @ points[:, :2], agents[:, :2].mean(axis=0))
+        assert set(points[:, 2]) == {0, 1}

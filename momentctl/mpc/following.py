@@ -31,7 +31,7 @@ class Following(Immutable):
         sizes = [reference.size for reference in objective.references]
         self._ends = np.repeat([np.inf if plan is None else plan.duration for plan in self._plans], sizes)
         self._any = bool(plans)
-        self._path = next((plan for plan in plans if plan.targets), None)
+        self._path = next((plan for plan in plans if is_path(plan)), None)
         self._on_path = np.repeat([plan is not None and plan is self._path for plan in self._plans], sizes)
         if self._path is not None:
             self._samples = objective.targets(self._path.time)[:, self._on_path]
@@ -65,6 +65,11 @@ class Following(Immutable):
             return roots
         past = (times[:, None] > self._ends) & (times[0] <= self._ends) & ~self._on_path
         return roots * np.where(past, _WEIGHT_PAST_THE_END**0.5, 1)[:, :, None]
+
+
+def is_path(reference: object) -> bool:
+    """Return whether `reference` is a plan that is followed at the plant's pace, and not by the clock."""
+    return isinstance(reference, Plan) and bool(reference.targets)
 
 
 def _same_inputs(planned: Swarm, controlled: Swarm) -> bool:

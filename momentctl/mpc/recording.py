@@ -10,6 +10,7 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.kernels.outputs import Centroid, Covariance
 from momentctl.mpc.controller import MPC
+from momentctl.mpc.following import is_path
 from momentctl.mpc.histories import Components, Estimated, Estimates
 from momentctl.mpc.run import Run
 from momentctl.mpc.step import Step
@@ -52,6 +53,7 @@ class Recorder:
         kept = self._kept
         swarm = mpc.model.swarm
         shifts = obstacle_shifts(mpc.constraints, response.time)
+        by_the_clock = [goal for goal in mpc.goals if not is_path(goal.reference)]  # A path may be late.
         return Run(
             **vars(response),
             traces=trace_goals(mpc.goals, swarm, response),
@@ -62,7 +64,7 @@ class Recorder:
             predicted_centroid=_in_time(kept["predicted_centroid"]) if kept["predicted_centroid"] else None,
             obstacle_shifts=shifts if any(shift.any() for shift in shifts) else (),
             pens=tuple(region for goal in mpc.goals for region in goal.regions),
-            remarks=explain_misses(mpc.goals, self._conditions, response),
+            remarks=explain_misses(by_the_clock, self._conditions, response),
             limits=self._conditions.limits(),
             input_bounds=swarm.input_bounds,
             input_names=tuple(swarm.input_names),

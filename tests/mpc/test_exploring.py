@@ -32,4 +32,6 @@ def test_a_gathering_plan_waits_for_a_slow_flock():
     plan = problem.plan()
     weak = problem.swarm.replace(parameters={"fear": 1.2})
     mpc = mc.MPC(problem.model, plan, horizon=20, dt=0.25)
-    assert penned(mc.closed_loop(weak, mpc, **problem.start, duration=45)) >= 0.95
+    run = mc.closed_loop(weak, mpc, **problem.start, duration=45)
+    assert penned(run) >= 0.95
+    assert "missed" not in str(run)

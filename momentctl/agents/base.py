@@ -1,5 +1,7 @@
 """What follows from a swarm's terms: its rates, its input vector, and where its agents may be."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

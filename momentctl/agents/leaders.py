@@ -1,5 +1,7 @@
 """The leaders' dynamics ẏ = f_L(y, u) and their limits."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """A population, stated by the laws of one agent."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -115,7 +117,7 @@ class Swarm(SwarmBase):
         padding = ((self.moving_states - d, self.states.dimension - self.moving_states), (0, 0))
         self.diffusion = None if self.noise is None else np.pad(self.noise, padding)
 
-    def replace(self, *, parameters: Mapping[str, ArrayLike] | None = None, **changes: Any) -> "Swarm":
+    def replace(self, *, parameters: Mapping[str, ArrayLike] | None = None, **changes: Any) -> Swarm:
         """Return a swarm like this one but for `changes`, which are arguments of `Swarm`, and `parameters`.
 
         `parameters` maps names to new values. Changing them alone traces and compiles nothing.
@@ -123,7 +125,7 @@ class Swarm(SwarmBase):
         swarm = self._rebuilt(changes) if changes else self
         return swarm if parameters is None else swarm._at(swarm.externals.replace(parameters))
 
-    def _rebuilt(self, changes: dict[str, Any]) -> "Swarm":
+    def _rebuilt(self, changes: dict[str, Any]) -> Swarm:
         # A new law may read a parameter that an old one reads, so the two must meet at its original value.
         original = self._at(self._as_defined)
         names = ("domain", *LAW_NAMES, "noise", "leaders", "velocity", "traits", "walls", "closed")
@@ -138,7 +140,7 @@ class Swarm(SwarmBase):
         ]
         return swarm._at(swarm.externals.replace({name: self.parameters[name] for name in still_read}))
 
-    def _at(self, externals: Externals) -> "Swarm":
+    def _at(self, externals: Externals) -> Swarm:
         """Return this swarm at the values of `externals`, sharing its equations."""
         if not externals.members:
             return self

@@ -1,5 +1,7 @@
 """The paper's baseline: the density of endlessly many agents on a line, by the Lax–Friedrichs scheme."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """The a-priori bound on the error of a projected model."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

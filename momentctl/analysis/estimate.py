@@ -1,5 +1,7 @@
 """An a-posteriori estimate of a model's error, at a cost that does not grow with the number of agents."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

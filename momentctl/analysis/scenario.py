@@ -1,5 +1,7 @@
 """One situation to try a model in."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -74,7 +76,7 @@ class Scenario(Immutable):
         """Return a swarm or a model at this scenario's parameters."""
         return subject.replace(parameters=self._parameters) if self._parameters else subject
 
-    def reseeded(self, seed: int) -> "Scenario":
+    def reseeded(self, seed: int) -> Scenario:
         """Return this scenario under other noise."""
         return self._with(seed=as_count("seed", seed, least=0))
 

@@ -1,5 +1,7 @@
 """Choose the cheapest model that predicts sample scenarios within a tolerance."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Run a model beside the agents that it stands for, and judge it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,7 @@
 """A noisy flock that two dogs drive across a field: the test of a closure with noise."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

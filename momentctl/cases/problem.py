@@ -1,5 +1,7 @@
 """A reference problem, with everything that `plan` needs."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any

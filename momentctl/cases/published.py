@@ -1,5 +1,7 @@
 """Swarms whose laws are published. Their constants are those of the sources."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -4,6 +4,8 @@ A law takes them from its enclosing scope. Whoever calls the law decides what th
 `substituted`: symbols for the tracer, and trial numbers for the check of a trace.
 """
 
+from __future__ import annotations
+
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,11 +21,11 @@ from momentctl.core.immutable import Immutable
 from momentctl.core.symbolic.piecewise import hermite
 from momentctl.core.symbolic.proxy import Proxy
 
-_SUBSTITUTE: ContextVar[Callable[["External"], Any] | None] = ContextVar("substitute", default=None)
+_SUBSTITUTE: ContextVar[Callable[[External], Any] | None] = ContextVar("substitute", default=None)
 
 
 @contextmanager
-def substituted(substitute: Callable[["External"], Any]) -> Iterator[None]:
+def substituted(substitute: Callable[[External], Any]) -> Iterator[None]:
     """Within the block, and in this thread alone, let each external stand for `substitute(external)`."""
     token = _SUBSTITUTE.set(substitute)
     try:
@@ -73,7 +75,7 @@ class External(Immutable):
         """Return text, numbers and arrays from which `from_record` builds this again."""
         return {"kind": type(self).__name__, "name": self.name, **self._arguments()}
 
-    def same_as(self, other: "External") -> bool:
+    def same_as(self, other: External) -> bool:
         """Tell whether both stem from one definition and agree in value. Those read from a file need only agree."""
         if self is other:
             return True

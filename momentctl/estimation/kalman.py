@@ -1,5 +1,7 @@
 """The Kalman filter as the user states it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Limits on the logarithmic norms of a model's matrices."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

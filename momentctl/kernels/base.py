@@ -1,5 +1,7 @@
 """Kernels in general: a vector of functions on a box, with a well-conditioned basis of their span."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import casadi as ca
@@ -151,7 +153,7 @@ class Kernels(Output):
         return solve_triangular(self.coordinates, np.eye(self.size), lower=True)
 
     @cached_property
-    def orthonormal(self) -> "Kernels":
+    def orthonormal(self) -> Kernels:
         """Kernels χ with the same span, orthonormal for the uniform probability. Numerics use these."""
         return _Combinations(self, self.inverse_coordinates)
 

@@ -1,5 +1,7 @@
 """The Gaussian kernels of the paper's first example, in any dimension."""
 
+from __future__ import annotations
+
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike

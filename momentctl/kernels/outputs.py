@@ -1,5 +1,7 @@
 """Outputs: what is read from a population. Each is a function of the means of a few features."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import Any
 

@@ -1,5 +1,7 @@
 """What a closure supplies, and the layout of the state that it works on."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from functools import cached_property

@@ -1,5 +1,7 @@
 """The one interface behind which every closure stands."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike

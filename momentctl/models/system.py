@@ -1,5 +1,7 @@
 """A closure as a CasADi system: its dynamics, Jacobians and outputs, and its state from a population."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import casadi as ca

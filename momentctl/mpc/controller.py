@@ -1,5 +1,7 @@
 """The receding-horizon controller."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from math import isfinite
 from time import perf_counter

@@ -1,5 +1,7 @@
 """Close the loop on the simulated agents."""
 
+from __future__ import annotations
+
 from collections import deque
 from collections.abc import Callable
 

@@ -1,5 +1,7 @@
 """Constraints that keep a distance, from obstacles or between leaders, by a plane that separates the two."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import combinations

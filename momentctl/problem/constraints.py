@@ -1,5 +1,7 @@
 """Constraints, each written once as expressions that must not be negative over one interval of time."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self

@@ -1,5 +1,7 @@
 """The goal of bringing the agents into a region, by the way round whatever is in between."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """Goals: what the population should do, stated apart from any discretisation."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """References: what an output should be, as a constant, a function of time, samples or a distribution."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,5 +1,7 @@
 """The least and the greatest mass that moments allow in a region."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """From moments to a density."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod

@@ -1,5 +1,7 @@
 """Ways to choose one density among all those that have the given moments."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from typing import Any

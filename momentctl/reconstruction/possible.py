@@ -1,5 +1,7 @@
 """Which moments are possible: the distribution on the domain whose moments lie nearest to given ones."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

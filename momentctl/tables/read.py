@@ -1,5 +1,7 @@
 """Read recorded tracks from tables."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Recorded positions of agents over time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
@@ -123,7 +125,7 @@ class Tracks(Immutable):
         nobody = np.full_like(next(iter(values.values())), np.nan)
         return np.stack([values.get(k, nobody) for k in range(len(self.time))], axis=-1)
 
-    def select(self, ids: Any = None, *, axes: Sequence[str | int] | None = None, **labels: Any) -> "Tracks":
+    def select(self, ids: Any = None, *, axes: Sequence[str | int] | None = None, **labels: Any) -> Tracks:
         """Return some of the agents or axes, at the same times.
 
         Args:
@@ -153,7 +155,7 @@ class Tracks(Immutable):
             origin=self.origin,
         )
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the tracks in the plane of the first two axes, or against time if d = 1."""
         from momentctl.plotting.tracks import plot_tracks
 

@@ -1,5 +1,7 @@
 """Check a path against the leaders' dynamics and limits."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """Leader paths drawn by hand. Any function `t → (count, d)` is a path too."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`plan`: check the arguments, state the task, and report the planner's best attempt."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any

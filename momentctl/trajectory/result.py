@@ -1,5 +1,7 @@
 """A planned trajectory, with the replay that checked it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -221,7 +223,7 @@ class Plan:
         write_archive(path, "plan", {**history_tree(self.replay, self.traces, self.obstacles, self.limits), **own})
 
     @classmethod
-    def from_record(cls, record: Record) -> "Plan":
+    def from_record(cls, record: Record) -> Plan:
         """Return the plan that `save` wrote."""
         swarm = read_swarm(record["swarm"])
         replay = read_response(record)

@@ -1,5 +1,7 @@
 """Balls in any dimension."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import casadi as ca
@@ -51,14 +53,14 @@ class Ball(Region):
     def outline(self, axes: tuple[int, int] = (0, 1)) -> Array:
         return self.center[list(axes)] + self.radius * unit_circle()
 
-    def shifted(self, shift: ArrayLike) -> "Ball":
+    def shifted(self, shift: ArrayLike) -> Ball:
         return Ball(self.center + as_vector("shift", shift, self.dimension), self.radius)
 
     def record(self) -> dict[str, Any]:
         return {"center": self.center, "radius": self.radius}
 
     @classmethod
-    def from_record(cls, record: RegionRecord) -> "Ball":
+    def from_record(cls, record: RegionRecord) -> Ball:
         """Return the ball whose `record()` was saved."""
         return cls(record.floats("center", None), float(record.floats("radius")))
 

@@ -1,5 +1,7 @@
 """The interface that every region offers."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -111,7 +113,7 @@ class Region(Immutable, ABC):
         # The root of TINY is the computed distance of a point that lies on a corner.
         return self.distance(as_points("points", points, self.dimension)) <= 2 * np.sqrt(TINY)
 
-    def convex_pieces(self) -> tuple["Region", ...]:
+    def convex_pieces(self) -> tuple[Region, ...]:
         """Return convex regions whose union is this one, and whose interiors are disjoint."""
         return (self,)
 
@@ -136,7 +138,7 @@ class Region(Immutable, ABC):
             outer = np.where(inside, outer, middle)
         return (self.deepest_point + inner * directions)[:, pair]
 
-    def shifted(self, shift: ArrayLike) -> "Region":
+    def shifted(self, shift: ArrayLike) -> Region:
         """Return this region moved by `shift` `(d,)`."""
         return _Shifted(self, as_vector("shift", shift, self.dimension))
 

@@ -1,5 +1,7 @@
 """Boxes, which serve as regions and as the domain of a population."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -56,7 +58,7 @@ class Box(Region):
             raise InputError(f"positions must be at most the box's {self.dimension} axes, got {positions}. Lower it.")
 
     @cached_property
-    def positions(self) -> "Box":
+    def positions(self) -> Box:
         """The box of the leading axes that are positions: this box itself, unless it holds whole states."""
         count = self._position_count
         if count == self.dimension:
@@ -71,7 +73,7 @@ class Box(Region):
     def inner_radius(self) -> float:
         return float(self.half_widths.min())
 
-    def extended(self, *others: "Box") -> "Box":
+    def extended(self, *others: Box) -> Box:
         """Return the product of this box and `others`, in which this box's axes are the positions."""
         if not others:
             return self
@@ -129,7 +131,7 @@ class Box(Region):
         (left, bottom), (right, top) = self.bounds[:, list(axes)]
         return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
 
-    def shifted(self, shift: ArrayLike) -> "Box":
+    def shifted(self, shift: ArrayLike) -> Box:
         lower, upper = self.bounds + as_vector("shift", shift, self.dimension)
         return Box(lower, upper, self.periodic.tolist(), positions=self._position_count)
 
@@ -144,7 +146,7 @@ class Box(Region):
         return entries
 
     @classmethod
-    def from_record(cls, record: RegionRecord) -> "Box":
+    def from_record(cls, record: RegionRecord) -> Box:
         """Return the box whose `record()` was saved."""
         lower = record.floats("lower", None)
         upper = record.floats("upper", len(lower))

@@ -1,5 +1,7 @@
 """Simple polygons of the plane, convex or not."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 
@@ -75,7 +77,7 @@ class Polygon(Region):
         return self._pieces
 
     @cached_property
-    def _pieces(self) -> tuple["Polygon", ...]:
+    def _pieces(self) -> tuple[Polygon, ...]:
         if _is_convex(self.vertices):
             return (self,)
         corners = self.vertices[np.abs(_turns(self.vertices)) > _STRAIGHT]
@@ -90,14 +92,14 @@ class Polygon(Region):
     def outline(self, axes: tuple[int, int] = (0, 1)) -> Array:
         return self.vertices[:, list(axes)]
 
-    def shifted(self, shift: ArrayLike) -> "Polygon":
+    def shifted(self, shift: ArrayLike) -> Polygon:
         return Polygon(self.vertices + as_vector("shift", shift, 2))
 
     def record(self) -> dict[str, Any]:
         return {"vertices": self.vertices}
 
     @classmethod
-    def from_record(cls, record: RegionRecord) -> "Polygon":
+    def from_record(cls, record: RegionRecord) -> Polygon:
         """Return the polygon whose `record()` was saved."""
         return cls(record.floats("vertices", None, 2))
 

@@ -12,6 +12,7 @@ nav:
       - guides/reduce.md
       - guides/plan.md
       - guides/track.md
+      - guides/learn.md
   - Gallery:
       - Every example: gallery.md
   - Reference:
@@ -28,6 +29,7 @@ nav:
       - reference/estimation.md
       - Following and exploring: reference/exploring.md
       - reference/tracks.md
+      - reference/learning.md
       - reference/plots.md
       - reference/files.md
       - reference/export.md
@@ -44,6 +46,9 @@ nav:
       - Accuracy: background/accuracy.md
       - background/agents.md
       - background/mixture.md
+      - background/herding.md
+      - background/solvers.md
+      - background/speed.md
       - architecture.md
 markdown_extensions:
   - md_in_html

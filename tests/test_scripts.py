@@ -1,4 +1,4 @@
-"""Run the code of the README, the manual and examples/, as a user would."""
+"""Run the code of the manual and examples/, as a user would."""
 
 import re
 from pathlib import Path
@@ -9,10 +9,9 @@ from tests.scripts import run
 
 ROOT = Path(__file__).parents[1]
 BLOCKS = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text("utf-8")
-]
-EXAMPLES = [path for path in sorted(ROOT.glob("examples/**/*.py")) if path.name != "peers.py"]
+PAGES = [page for page in sorted(ROOT.glob("docs/**/*.md")) if "```python" in page.read_text("utf-8")]
+# peers.py is a module of the benchmarks. pen.py is the README's script, which plotting/test_manual.py runs and judges.
+EXAMPLES = [path for path in sorted(ROOT.glob("examples/**/*.py")) if path.name not in ("peers.py", "pen.py")]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))

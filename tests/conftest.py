@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 # Small matrices gain nothing from threads, and the suite runs one process for each core.
@@ -14,6 +15,8 @@ collect_ignore = ["saved", "core/write_sources.py"]
 
 
 def pytest_configure(config):
+    # A shell's background job ignores Ctrl-C, which some tests send.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Not deprecations: those of other libraries' internals come and go with their releases.
     for category in ("UserWarning", "RuntimeWarning", "FutureWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}")

@@ -84,8 +84,11 @@ class ProductSum:
 
     def __init__(self, indices: Array) -> None:
         self._middle = (indices.shape[1] + 1) // 2
-        self._left, self._left_rows = np.unique(indices[:, : self._middle], axis=0, return_inverse=True)
-        self._right, self._right_rows = np.unique(indices[:, self._middle :], axis=0, return_inverse=True)
+        self._left, left_rows = np.unique(indices[:, : self._middle], axis=0, return_inverse=True)
+        self._right, right_rows = np.unique(indices[:, self._middle :], axis=0, return_inverse=True)
+        # NumPy 2.0.0 gives these as columns.
+        self._left_rows = left_rows.ravel()
+        self._right_rows = right_rows.ravel()
 
     def __call__(self, tables: list[Array], weights: Array | None) -> Array:
         """Return the sums `(M,)`, given each axis's functions at B points, `(functions, B)`, and `weights` `(B,)`."""

@@ -197,6 +197,7 @@ PAIR_LAWS = [
     lambda x, y: np.array([[np.cos(y[0]), -np.sin(y[0])], [np.sin(y[0]), np.cos(y[0])]]) @ x,
     lambda x, y: np.column_stack([x, y]) @ np.roll(x, 1) + np.flip(y) + np.tile(x[0], 2) + np.diag(x) @ y,
     lambda x, y: np.cross(np.append(x, 0), [0, 0, y[0]])[:2],
+    lambda x, y: np.cross(np.outer([1, 2, y[1]], x), np.append(y, x[0]), axisa=0, axisc=0).sum(axis=0),
     lambda x, y: (x.reshape(2, 1) * y[None, :]).T.ravel()[1:3] + np.squeeze(x[:, None]),
     Spring(0.3),
     Spring(0.3).__call__,

@@ -289,6 +289,22 @@ def _singular_values(matrices: Any) -> Any:
     return np.sqrt(np.maximum(np.stack([middle + radius, middle - radius], axis=-1), 0))
 
 
+@_implements(np.cross)
+def _cross(a: Any, b: Any, axisa: int = -1, axisb: int = -1, axisc: int = -1, axis: int | None = None) -> Any:
+    if axis is not None:
+        axisa = axisb = axisc = axis
+    a = np.moveaxis(as_symbols(a), axisa, -1)
+    b = np.moveaxis(as_symbols(b), axisb, -1)
+    sizes = {a.shape[-1], b.shape[-1]}
+    if not sizes <= {2, 3}:
+        raise ValueError(f"np.cross needs vectors of 2 or 3 entries, got {a.shape[-1]} and {b.shape[-1]}")
+    # A vector in the plane has no third entry.
+    ax, ay, az = (a[..., k] if k < a.shape[-1] else 0 for k in range(3))
+    bx, by, bz = (b[..., k] if k < b.shape[-1] else 0 for k in range(3))
+    normal = ax * by - ay * bx
+    return normal if sizes == {2} else np.stack([ay * bz - az * by, az * bx - ax * bz, normal], axis=axisc)
+
+
 @_implements(np.linalg.inv)
 def _inverse(a: Any) -> Any:
     # By cofactors, which need no pivots.

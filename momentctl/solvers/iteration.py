@@ -30,9 +30,11 @@ _FACTORIZATIONS = 40
 # A trial is accepted if it lowers the merit by this share of what the QP promised. The second share is a success.
 _ACCEPTED = 0.05
 _AS_PREDICTED = 0.6
-# A bold one is also accepted if it lowers the cost by this share, and breaks no row by more than this many scales.
+# A bold one is also accepted if it lowers the cost by this share.
 _BOLD_GAIN = 0.25
-_BOLD_VIOLATION = 0.2
+# A controller accepts no trial that breaks a row by more than this many scales, whatever it gains. A prediction that
+# runs through the middle of an obstacle shows no way out of it, and there may be no time to start again.
+_MENDABLE = 0.2
 
 # The penalty is exact once its price exceeds the norm of the multipliers. The floor covers rows that become active.
 _PRICE_FACTOR = 1.5
@@ -89,6 +91,7 @@ class Iteration:
 
     def __init__(self, problem: Transcription, real_time: bool) -> None:
         self._problem = problem
+        self._real_time = real_time
         self.local = LocalModel(problem, real_time)
         conditions = problem.conditions
         self._hard = np.tile(conditions.soft == 0, problem.checks)
@@ -176,12 +179,14 @@ class Iteration:
                 found = self._evaluate(inputs, states + trial.length * subproblem.by_states, trial.feedback)
             except DivergenceError:
                 continue
+            if self._real_time and found.broken > max(point.broken, _MENDABLE):
+                continue
             gain = before - merit(found)
             expected = max(trial.length * promised, 0)
             if gain >= _ACCEPTED * expected:
                 return Progress(found, trial, gain, promised, negligible)
             saved = solution.cost - found.solution.cost
-            if bold and saved > _BOLD_GAIN * expected and found.broken <= max(point.broken, _BOLD_VIOLATION):
+            if bold and saved > _BOLD_GAIN * expected:
                 return Progress(found, trial, saved, promised, negligible)
             if promised <= negligible:
                 break

@@ -32,7 +32,7 @@ _DAMPING_FACTOR = 5.0
 _LEAST_DAMPING = 3e-4
 _MOST_DAMPING = 1.0
 # A step that only mends rows should be the shortest that does, as its error is of second order.
-_MENDING_DAMPING = 3.0
+_MENDING_DAMPING = 10.0
 _MOST_HANDED_ON = 100.0
 
 # Over a controller's horizon, plain trials make faster progress than those under feedback.
@@ -42,7 +42,7 @@ _TRIALS = (Trial(1.0, False), Trial(0.4, False), Trial(0.1, False))
 _UNHURRIED = 60
 # An iterate that is cut short before it is mended is kept if the rows hold over this share of the horizon, which leaves
 # the next samples time to mend it. Going back to the last feasible one would repeat the same step for ever.
-_SAFE_SHARE = 1 / 3
+_SAFE_SHARE = 0.25
 
 
 class _Damping:
@@ -60,10 +60,12 @@ class _Damping:
         # A cold start has few iterations in which to find the damping, so there it falls faster.
         self._fall = _DAMPING_FACTOR if warm else _DAMPING_FACTOR**2
         self._tested = False
+        self._rejected = False
 
     def learn(self, progress: Progress, bold: bool) -> None:
         """Take in the `progress` of an iteration."""
         self._tested = True
+        self._rejected = progress.gain <= 0
         length = progress.trial.length
         if not bold:
             if length < 1 or progress.gain <= 0:
@@ -75,7 +77,7 @@ class _Damping:
         elif progress.as_predicted and progress.point.feasible:
             self.bold = max(self.bold / self._fall, _LEAST_DAMPING)
 
-    def for_next_step(self, last: Point, kept: Solution | None) -> float:
+    def for_next_step(self, last: Point, kept: Solution | None, cut_short: bool) -> float:
         """Return the damping to hand on, if the iteration ended at `last` and the step returns `kept`."""
         if not self._tested:
             # A stall that left no time for a trial says nothing of the problem.
@@ -85,6 +87,9 @@ class _Damping:
             damping = max(_DAMPING_FACTOR * self.bold, FIRST_DAMPING, self.mending if kept is None else 0)
         elif not last.feasible and self.mending > _MENDING_DAMPING:
             damping = self.mending
+        elif cut_short and self._rejected:
+            # There was no time for a shorter trial, so the next step must begin with one.
+            damping = self.bold
         else:
             damping = min(self.bold, _MOST_DAMPING)
         return min(damping, _MOST_HANDED_ON)
@@ -107,7 +112,7 @@ class StepSolver:
         `guess` `(N, inputs)` is `warm` if it is nearly solved. Better than `True` is the solution that it comes from.
 
         No work starts that is expected to end after the clock reads `until`, except the roll-out of `guess`. A solution
-        that was cut short is `timed_out`. It may break rows after the first third of the horizon, and earlier ones if
+        that was cut short is `timed_out`. It may break rows after the first quarter of the horizon, and earlier ones if
         no iterate did better, so the caller must look at its `rows`.
         """
         deadline = self._deadline
@@ -171,7 +176,7 @@ class StepSolver:
                 break
         if deadline.reached and self._safe_intervals(point.solution) >= _SAFE_SHARE * self._problem.intervals:
             best = point.solution
-        handed_on = damping.for_next_step(point, best)
+        handed_on = damping.for_next_step(point, best, deadline.reached)
         broken[:] = [solution.handing_on(handed_on) for solution in broken]
         return None if best is None else best.handing_on(handed_on)
 

@@ -42,7 +42,7 @@ def filtered(seed, quick):
     mpc = mc.MPC(problem.model, plan, horizon=20, dt=0.25, estimator=mc.KalmanFilter(parameters={"fear": 0.5}))
     run = mc.closed_loop(problem.swarm.replace(parameters=WEAKER), mpc, **start, duration=35, seen=50, seed=seed)
     done, line = penned(run)
-    fear = float(run.estimates["fear"][..., -1])
+    fear = run.parameters["fear"][-1]
     return done and abs(fear / WEAKER["fear"] - 1) <= 0.1, f"{line}, fear {fear:.3f}"
 
 

@@ -5,6 +5,7 @@ A step is timed from the measured agents to the input. do-mpc comes with `pip in
 
 import argparse
 import os
+from functools import partial
 from importlib.util import find_spec
 from time import perf_counter
 from unittest.mock import patch
@@ -19,6 +20,7 @@ import momentctl as mc  # noqa: E402
 
 SWARM = mc.cases.crowd()
 ROOM = SWARM.domain
+QUICK_ROWS = ["momentctl, neither", "do-mpc", "fatrop"]
 
 
 def eight(t):
@@ -72,8 +74,10 @@ def main():
         "momentctl": (ours, 100, 100),
         "momentctl, no offset": (lambda model: ours(model, offset_gain=0), 100, 100),
         "momentctl, no compiler": (lambda model: ours(model, compiler=False), 100, 100),
+        "momentctl, neither": (lambda model: ours(model, compiler=False, offset_gain=0), 100, 100),
         "do-mpc": (peer(peers.do_mpc), 100, 30),
         "fatrop": (peer(peers.fatrop), 100, 30),
+        "fatrop, implicit Euler": (peer(partial(peers.fatrop, slopes=peers.IMPLICIT_EULER)), 100, 30),
         "python-control": (peer(peers.python_control), 30, 3),
     }
     if find_spec("do_mpc") is None:
@@ -84,7 +88,7 @@ def main():
     for degree in [2] if arguments.quick else arguments.degrees:
         base = None
         for name, (build, *counts) in rows.items():
-            if name in arguments.skip or (arguments.quick and name == "python-control"):
+            if name in arguments.skip or (arguments.quick and name not in QUICK_ROWS):
                 continue
             set_up, times, errors = run(build, degree, 2 if arguments.quick else counts[degree > 4])
             base = base or np.median(times)

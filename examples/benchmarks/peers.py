@@ -12,6 +12,10 @@ from momentctl.core.evaluator import Evaluator
 
 HORIZON, DT, EFFORT = 20, 0.1, 1e-3
 
+# Each row gives DT times the slope at one collocation point, from the states at the step's start and at all points.
+RADAU = [[-2, 1.5, 0.5], [2, -4.5, 2.5]]
+IMPLICIT_EULER = [[-1, 1]]
+
 
 def limits(model):
     """Return the bounds on the state and on the input."""
@@ -65,18 +69,20 @@ def do_mpc(model, centroid, reference):
     return step
 
 
-def fatrop(model, centroid, reference):
+def fatrop(model, centroid, reference, slopes=RADAU):
     """The same collocation, ordered by stages so that fatrop's Riccati recursion applies, from the shifted solution."""
+    points = len(slopes)
     n, m, (state_limit, input_limit) = model.state_size, model.input_size, limits(model)
     start, targets = ca.MX.sym("start", n), ca.MX.sym("targets", 2, HORIZON)
     states = [ca.MX.sym("x", n) for _ in range(HORIZON + 1)]
-    controls = [ca.MX.sym("u", m + 2 * n) for _ in range(HORIZON)]
+    controls = [ca.MX.sym("u", m + points * n) for _ in range(HORIZON)]
     cost, rows, dynamics = 0, [], model.dynamics.expand() if is_small(model) else model.dynamics
     for k, control in enumerate(controls):
-        u, third, end = ca.vertsplit(control, [0, m, m + n, m + 2 * n])
-        rows += [states[k + 1] - end, *([states[0] - start] if k == 0 else [])]
-        rows.append(-2 * states[k] + 1.5 * third + 0.5 * end - DT * dynamics(third, u))
-        rows.append(2 * states[k] - 4.5 * third + 2.5 * end - DT * dynamics(end, u))
+        u, inner = control[:m], ca.vertsplit(control[m:], n)
+        rows += [states[k + 1] - inner[-1], *([states[0] - start] if k == 0 else [])]
+        for weights, point in zip(slopes, inner, strict=True):
+            slope = sum(weight * state for weight, state in zip(weights, [states[k], *inner], strict=True))
+            rows.append(slope - DT * dynamics(point, u))
         cost += ca.sumsqr(centroid(states[k + 1]) - targets[:, k]) + EFFORT * ca.sumsqr(u)
     variables = ca.vertcat(*(part for pair in zip(states, controls, strict=False) for part in pair), states[-1])
     program = {"x": variables, "p": ca.vertcat(start, ca.vec(targets)), "f": cost, "g": ca.vertcat(*rows)}
@@ -87,13 +93,13 @@ def fatrop(model, centroid, reference):
         "print_time": False,
     }
     solver = ca.nlpsol("mpc", "fatrop", program, options | {"fatrop": {"print_level": 0, "mu_init": 1e-6, "tol": 1e-6}})
-    stage = np.concatenate([state_limit, input_limit, np.full(2 * n, np.inf)])
+    stage = np.concatenate([state_limit, input_limit, np.full(points * n, np.inf)])
     upper = np.append(np.tile(stage, HORIZON), state_limit)
     guess = np.zeros(len(upper))
 
     def step(t, state):
         if t == 0:
-            guess[:] = np.append(np.tile(np.concatenate([state, np.zeros(m), state, state]), HORIZON), state)
+            guess[:] = np.append(np.tile(np.concatenate([state, np.zeros(m), *[state] * points]), HORIZON), state)
         given = np.append(state, [reference(t + DT * k) for k in range(1, HORIZON + 1)])
         best = solver(x0=guess, p=given, lbx=-upper, ubx=upper, lbg=0, ubg=0)["x"].full().ravel()
         guess[:] = np.append(best[len(stage) :], best[-len(stage) :])

@@ -23,7 +23,7 @@ from momentctl.solvers.realtime import StepSolver
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
 # The share of a deadline that the solver may use up. The rest is for packing the result, and for jitter.
-_SOLVER_SHARE = 0.95
+_SOLVER_SHARE = 0.9
 
 
 class Settings(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import inf
 
 # A piece of work is expected to take this much longer than it has lately, for jitter.
-_SAFETY = 1.15
+_SAFETY = 1.25
 # Until one has been timed, a Riccati recursion with its solves is expected to take this share of a roll-out.
 _FIRST_GUESS = 0.3
 # A QP with fewer recursions than this is seldom solved, and its step is then worth no roll-out.

@@ -179,6 +179,7 @@ def rollout_rate(name):
             batches.append((len(manoeuvres), time.process_time() - began, setting))
             return scores
 
+        call.equations = rollouts.equations
         search.rollouts = call
 
     Search.__init__ = timed

@@ -2,6 +2,7 @@
 
 The release is unpacked from git. Each case runs in a fresh process for each version. A step is timed from the measured
 agents to the input, between simulations of the agents, so it finds the processor's caches cold as it would in use.
+Only the case "warm" takes its steps one after another.
 """
 
 import argparse
@@ -73,11 +74,17 @@ def most_inside(regions, run):
     return max(region.contains(agents.T).mean() for region in regions for agents in run.agents.T)
 
 
-def eight(size, extra_degree=0, horizon=20):
+def eight(size, extra_degree=0, horizon=20, warm=False):
     goal = mc.Track(mc.Centroid(), figure_of_eight)
     mpc = TimedMPC(projected(size.degree + extra_degree), [goal], horizon=horizon, dt=0.1)
     agents = np.random.default_rng(size.seed).uniform(-1.5, 1.5, (size.agents, 2))
     run = mc.closed_loop(CROWD, mpc, agents=agents, leaders=CORNERS, duration=10 * size.share)
+    if warm:
+        # The same steps again, with no simulation between them.
+        mpc.reset()
+        mpc.times.clear()
+        for k, t in enumerate(run.time[:-1].tolist()):
+            mpc.step(t, agents=run.agents[..., k].copy(), leaders=run.leaders[..., k].copy())
     return mpc.report(f"RMS {run.rms(after=2 * size.share):.4f}")
 
 
@@ -144,6 +151,7 @@ def simulate(size):
 
 CASES = {
     "eight": eight,
+    "warm": partial(eight, warm=True),
     "eight36": partial(eight, extra_degree=3),
     "horizon200": partial(eight, horizon=200),
     "free": partial(detour, constrained=False),

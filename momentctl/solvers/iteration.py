@@ -30,11 +30,9 @@ _FACTORIZATIONS = 40
 # A trial is accepted if it lowers the merit by this share of what the QP promised. The second share is a success.
 _ACCEPTED = 0.05
 _AS_PREDICTED = 0.6
-# A bold one is also accepted if it lowers the cost by this share.
+# A bold one is also accepted if it lowers the cost by this share, and breaks no row by more than this many scales.
 _BOLD_GAIN = 0.25
-# A controller accepts no trial that breaks a row by more than this many scales, whatever it gains. A prediction that
-# runs through the middle of an obstacle shows no way out of it, and there may be no time to start again.
-_MENDABLE = 0.2
+_BOLD_VIOLATION = 0.2
 
 # The penalty is exact once its price exceeds the norm of the multipliers. The floor covers rows that become active.
 _PRICE_FACTOR = 1.5
@@ -91,7 +89,6 @@ class Iteration:
 
     def __init__(self, problem: Transcription, real_time: bool) -> None:
         self._problem = problem
-        self._real_time = real_time
         self.local = LocalModel(problem, real_time)
         conditions = problem.conditions
         self._hard = np.tile(conditions.soft == 0, problem.checks)
@@ -154,12 +151,19 @@ class Iteration:
         return found.solution if found.feasible else None
 
     def search(
-        self, point: Point, outcome: Outcome, trials: Sequence[Trial], tolerance: float, bold: bool = False
+        self,
+        point: Point,
+        outcome: Outcome,
+        trials: Sequence[Trial],
+        tolerance: float,
+        bold: bool = False,
+        mendable: float = np.inf,
     ) -> Progress:
         """Try `trials` of the QP's step in turn, until one gains enough.
 
         A gain is negligible if it is below the share `tolerance` of the cost. A `bold` search also accepts a trial that
-        lowers the cost well and breaks the rows a little, which later iterations must mend.
+        lowers the cost well and breaks the rows a little, which later iterations must mend. No trial is accepted that
+        newly breaks a row by more than `mendable` scales.
         """
         subproblem = self.local.subproblem
         solution = point.solution
@@ -179,14 +183,14 @@ class Iteration:
                 found = self._evaluate(inputs, states + trial.length * subproblem.by_states, trial.feedback)
             except DivergenceError:
                 continue
-            if self._real_time and found.broken > max(point.broken, _MENDABLE):
+            if found.broken > max(point.broken, mendable):
                 continue
             gain = before - merit(found)
             expected = max(trial.length * promised, 0)
             if gain >= _ACCEPTED * expected:
                 return Progress(found, trial, gain, promised, negligible)
             saved = solution.cost - found.solution.cost
-            if bold and saved > _BOLD_GAIN * expected:
+            if bold and saved > _BOLD_GAIN * expected and found.broken <= max(point.broken, _BOLD_VIOLATION):
                 return Progress(found, trial, saved, promised, negligible)
             if promised <= negligible:
                 break

@@ -38,6 +38,11 @@ _MOST_HANDED_ON = 100.0
 # Over a controller's horizon, plain trials make faster progress than those under feedback.
 _TRIALS = (Trial(1.0, False), Trial(0.4, False), Trial(0.1, False))
 
+# No trial is taken that breaks a row by more than this many scales, whatever it gains: a prediction through the middle
+# of an obstacle shows no way out of it. In a hurry the limit is lower, as there may be no time to start again.
+_MENDABLE = 0.4
+_MENDABLE_IN_A_HURRY = 0.2
+
 # With time for fewer Riccati recursions than this, a bold step and its mending are spread over several samples.
 _UNHURRIED = 60
 # An iterate that is cut short before it is mended is kept if the rows hold over this share of the horizon, which leaves
@@ -149,9 +154,11 @@ class StepSolver:
         point = iteration.start(task, guess, deadline)
         best = point.solution if point.feasible else None
         wanted = 1 if warm else _FIRST_ITERATIONS
+        hurried = deadline.factorizations(_UNHURRIED) < _UNHURRIED
+        mendable = _MENDABLE_IN_A_HURRY if hurried else _MENDABLE
         if best is None:
             broken.append(point.solution)
-            if deadline.factorizations(_UNHURRIED) < _UNHURRIED:
+            if hurried:
                 wanted = 0
         damping = _Damping(warm)
         for count in range(_MOST_ITERATIONS):
@@ -163,7 +170,7 @@ class StepSolver:
                 return predicted.handing_on(max(damping.bold / _DAMPING_FACTOR, _LEAST_DAMPING))
             if not deadline.allows_rollout():
                 break
-            progress = iteration.search(point, outcome, _TRIALS, _TOLERANCE, bold)
+            progress = iteration.search(point, outcome, _TRIALS, _TOLERANCE, bold, mendable)
             point = progress.point
             damping.learn(progress, bold)
             if progress.gain > 0 or (warm and progress.promised <= progress.negligible):

@@ -193,6 +193,11 @@ def measure(source, cases, arguments):
     return results
 
 
+def quickest(results):
+    """Return the first of `results` with each step's least time. All do the same work, but a machine's speed drifts."""
+    return results[0] | {"times": np.min([result["times"] for result in results], axis=0)}
+
+
 def duration(seconds):
     return f"{seconds:.2f} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
@@ -213,6 +218,7 @@ def main():
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a few steps of small models, as a smoke test")
     parser.add_argument("--no-compiler", action="store_true", help="run both versions without a C compiler")
+    parser.add_argument("--rounds", type=int, default=3, help="how often the two versions take turns")
     parser.add_argument("--seed", type=int, default=0, help="of the agents' start")
     parser.add_argument("--agents", type=int, default=1000, help="fewer are quicker to simulate without a compiler")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
@@ -238,9 +244,12 @@ def main():
         print("| Case | Code | Set-up | Median | Mean | Worst | Result |")
         print("| --- " * 7 + "|")
         for group in [cases] if arguments.quick else [[case] for case in cases]:
-            results = {name: measure(source, group, arguments) for name, source in sources.items()}
+            rounds = [
+                {name: measure(source, group, arguments) for name, source in sources.items()}
+                for _ in range(1 if arguments.quick else arguments.rounds)
+            ]
             for index, case in enumerate(group):
-                print_rows(case, {name: found[index] for name, found in results.items()})
+                print_rows(case, {name: quickest([each[name][index] for each in rounds]) for name in sources})
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ class Selection:
     """The outcome of `select_model`. Print it for the verdict and the table.
 
     Attributes:
-        trials: What was tried, cheapest first. It ends with the winner, if there is one.
+        trials: What was tried, in order. It ends with the winner, if there is one.
         outputs, tolerances: What was asked for.
         fluctuations: About how far noise alone moves each output in the first scenario. No model follows that.
         closest: The model that came nearest to the tolerances, or `None` if none ran to the end.
@@ -141,7 +141,7 @@ def select_model(
             output's own units, at every sample time of every scenario. One number, or one for each output.
         max_states: The most moving states of a candidate: its moments, or the entries of its nodes or Gaussians.
         closures: Some of "projection", "weighted", "quadrature" and "mixture". By default the projections if they
-            can serve the swarm, and quadrature, or with noise the mixture.
+            can serve the swarm, and quadrature. With noise, mixtures take its place, and come after the projections.
         models: Models of your own, in other kernels say, to compete with those.
         executor: Where to run the simulations and the trials; by default here. The result is the same.
 
@@ -216,9 +216,8 @@ def _as_targets(
 def _candidates(
     swarm: Swarm, closures: str | Sequence[str] | None, max_states: int, models: Sequence[MomentModel]
 ) -> list[Candidate | MomentModel]:
-    if closures is None:
-        closures = default_closures(swarm)
-    names = closures if isinstance(closures, list | tuple) else [closures]
+    wanted = default_closures(swarm) if closures is None else closures
+    names = wanted if isinstance(wanted, list | tuple) else [wanted]
     standard = standard_candidates(swarm, [as_choice("closures", name, CLOSURES) for name in names], max_states)
     own = list(models) if isinstance(models, Sequence) else [models]
     for model in own:
@@ -230,4 +229,6 @@ def _candidates(
             f"there must be a candidate, got none of {list(names)} within max_states={max_states}. "
             "Raise max_states, or allow more closures."
         )
-    return sorted([*own, *standard], key=cost)
+    # Programs rely on getting a projection, with its matrices, wherever one is good enough for a noisy swarm.
+    reserve = [each for each in standard if each.closure == "mixture" and "projection" in names and closures is None]
+    return sorted([*own, *standard], key=lambda each: (each in reserve, cost(each)))

@@ -58,7 +58,16 @@ def test_the_last_scenario_weights_no_fit_and_rejects_a_model_that_only_suits_th
 def test_phases_get_fourier_kernels_and_noise_gets_no_quadrature():
     choice = select_model(cases.kuramoto(2, noise=1), uniform(-2, 2, 400), mc.Mean(np.cos), 0.08)
     assert isinstance(choice.model.kernels, mc.Fourier)
-    assert "quadrature" not in choice.table and "mixture" in choice.table
+    assert "quadrature" not in choice.table
+
+
+def test_a_noisy_swarm_gets_a_mixture_only_if_no_projection_will_do_or_if_it_is_named():
+    swarm = mc.Swarm(mc.Box(-4, 4), drift=lambda x: -x, noise=0.3)
+    task = (swarm, uniform(0, 1, 400), mc.Centroid(), 0.1)
+    assert {trial.closure for trial in select_model(*task).trials} == {"projection"}
+    assert select_model(*task, closures="mixture").trials[-1].closure == "mixture"
+    tried = [trial.closure for trial in select_model(*task[:3], 1e-9, max_states=4).trials]
+    assert tried[-1] == "mixture" and tried == sorted(tried, key="mixture".__eq__)
 
 
 def test_refused_candidates_are_rows():

@@ -201,10 +201,11 @@ class Run(AgentResponse):
     def __repr__(self) -> str:
         half = self.time[-1] / 2
         milliseconds = 1e3 * self.step_times
-        lines = [
-            f"{trace.name}: RMS error {self.rms(k, after=half):.3g} in the second half"
-            for k, trace in enumerate(self.traces)
-        ]
+        lines = []
+        for k, trace in enumerate(self.traces):
+            # Of a share that is to be penned, the end says more than the error does.
+            end = f"; ends at {trace.values.flat[-1]:.3g}" if trace.values.size == len(self.time) else ""
+            lines.append(f"{trace.name}: RMS error {self.rms(k, after=half):.3g} in the second half{end}")
         lines += self.remarks
         if self.estimates is not None:
             lines += [f"estimate of {each!r}" for each in self.estimates.parameters.values()]

@@ -18,7 +18,9 @@ def wrong_side():
 
 def test_exploring_takes_the_dogs_round_the_flock(wrong_side):
     problem, mpc = wrong_side
-    assert penned(mc.closed_loop(problem.swarm, mpc, **problem.start, duration=20)) >= 0.95
+    run = mc.closed_loop(problem.swarm, mpc, **problem.start, duration=20)
+    assert penned(run) >= 0.95
+    assert f"ends at {penned(run):.3g}" in repr(run)
 
 
 def test_exploring_is_repeatable(wrong_side):

@@ -229,6 +229,8 @@ def _candidates(
             f"there must be a candidate, got none of {list(names)} within max_states={max_states}. "
             "Raise max_states, or allow more closures."
         )
-    # Programs rely on getting a projection, with its matrices, wherever one is good enough for a noisy swarm.
-    reserve = [each for each in standard if each.closure == "mixture" and "projection" in names and closures is None]
-    return sorted([*own, *standard], key=lambda each: (each in reserve, cost(each)))
+    candidates: list[Candidate | MomentModel] = sorted([*own, *standard], key=cost)
+    if closures is None and "projection" in names:
+        # Programs rely on getting a projection, with its matrices, wherever one is good enough for a noisy swarm.
+        candidates.sort(key=lambda each: isinstance(each, Candidate) and each.closure == "mixture")
+    return candidates

@@ -64,13 +64,11 @@ class _Damping:
         self.mending = max(self.bold, _MENDING_DAMPING)
         # A cold start has few iterations in which to find the damping, so there it falls faster.
         self._fall = _DAMPING_FACTOR if warm else _DAMPING_FACTOR**2
-        self._tested = False
-        self._rejected = False
+        self._last_gain: float | None = None
 
     def learn(self, progress: Progress, bold: bool) -> None:
         """Take in the `progress` of an iteration."""
-        self._tested = True
-        self._rejected = progress.gain <= 0
+        self._last_gain = progress.gain
         length = progress.trial.length
         if not bold:
             if length < 1 or progress.gain <= 0:
@@ -84,7 +82,7 @@ class _Damping:
 
     def for_next_step(self, last: Point, kept: Solution | None, cut_short: bool) -> float:
         """Return the damping to hand on, if the iteration ended at `last` and the step returns `kept`."""
-        if not self._tested:
+        if self._last_gain is None:
             # A stall that left no time for a trial says nothing of the problem.
             return self.bold
         if kept is not last.solution:
@@ -92,7 +90,7 @@ class _Damping:
             damping = max(_DAMPING_FACTOR * self.bold, FIRST_DAMPING, self.mending if kept is None else 0)
         elif not last.feasible and self.mending > _MENDING_DAMPING:
             damping = self.mending
-        elif cut_short and self._rejected:
+        elif cut_short and self._last_gain <= 0:
             # There was no time for a shorter trial, so the next step must begin with one.
             damping = self.bold
         else:

@@ -80,7 +80,8 @@ class Rates:
         point = ca.vertcat(x, weight, leaders, inputs, time)
         self._own = [SparseMatrix(point, values, matrix) for matrix in (own, ca.horzcat(own, slopes))]
 
-        columns = [ca.sparsify(ca.vertcat(*in_values)[:, k]) for k in range(len(start))]
+        all_slopes = ca.sparsify(ca.vertcat(*in_values))
+        columns = [all_slopes[:, k] for k in range(len(start))]
         self.linear = np.array([c.nnz() > 0 and not ca.depends_on(c, values[k]) for k, c in enumerate(columns)], bool)
 
     @property

@@ -13,6 +13,10 @@ from momentctl.learning.recordings.recording import Recording, Surroundings
 from momentctl.learning.recordings.windows import BLOCKS, batched
 from momentctl.learning.regression.gauss_newton import NormalEquations
 
+# In a crowd that jostles, the derivatives of a forecast grow without bound while the forecast itself hardly changes.
+# They are held to this multiple of the most that a parameter does to an agent directly.
+_MOST_AMPLIFICATION = 3.0
+
 
 class Start(NamedTuple):
     """The whole `states` `(N, n)` of the rows `agents` `(N,)` of a recording, as known at `time`."""
@@ -98,6 +102,7 @@ def roll_out(
     d = rates.dimension
     states = starts.states
     sensitivity = np.zeros((*starts.present.shape, m, len(values) * derivatives))
+    direct = np.zeros(sensitivity.shape[-1])
     rng = np.random.default_rng(0)
     for k, step in enumerate(np.diff(leads)):
         kick = np.zeros_like(states)
@@ -108,7 +113,10 @@ def roll_out(
         halfway = starts.surroundings.step(2 * k + 1)
         if derivatives:
             linear = rates.linearize(middle, starts.present, halfway, values, step)
-            sensitivity = linear.carried(sensitivity, steps)
+            direct += step * np.abs(linear.parameters).max(axis=(0, 1, 2))
+            # With inertia, a position gathers what its velocity has gained.
+            most = _MOST_AMPLIFICATION * np.outer(np.where(np.arange(m) < m - d, leads[k + 1], 1), direct)
+            sensitivity = linear.carried(sensitivity, steps).clip(-most, most)
             rate = linear.rate
         else:
             rate = rates.rate(middle, starts.present, halfway, values)

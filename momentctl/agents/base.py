@@ -130,6 +130,11 @@ class SwarmBase(Immutable):
         return np.hstack([own, [-self.max_input, self.max_input], self.externals.input_bounds])
 
     @property
+    def rest(self) -> Array:
+        """The input vector within those bounds that is nearest to zero, `(inputs,)`."""
+        return np.clip(0.0, *self.input_bounds)
+
+    @property
     def input_limits(self) -> Array:
         """The largest size of each entry of the input vector, `(inputs,)`."""
         return np.abs(self.input_bounds).max(axis=0)

@@ -26,6 +26,11 @@ class WeightedPoints(NamedTuple):
     points: Array
     weights: Array
 
+    @classmethod
+    def equal(cls, points: Array) -> "WeightedPoints":
+        """Return `points` with equal weights."""
+        return cls(points, np.full(len(points), 1 / len(points)))
+
 
 def picked(count: int, weights: Array | None, size: int) -> Indices:
     """Return `size` of `count` points, each about as often as its weight says. No order of the points can bias that."""

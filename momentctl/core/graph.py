@@ -172,7 +172,7 @@ class Graph(Immutable):
         """The table of each lookup among the steps."""
         return [step.choice.table for step in self.steps if step.choice is not None]
 
-    @property
+    @cached_property
     def work(self) -> int:
         """The number of operations in one evaluation, those on the rows of tables included."""
         return len(self.steps) + sum(table.key.work * len(table.rows) for table in self.tables)

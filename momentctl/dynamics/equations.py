@@ -21,6 +21,7 @@ from momentctl.dynamics.walls.collider import Collider, Reflection
 from momentctl.dynamics.walls.exits import Exits
 from momentctl.dynamics.walls.geometry import Walls
 from momentctl.dynamics.walls.sliding import confine_graph, layer_width, slide_graph
+from momentctl.native.rows import Interpreted
 
 _NOTHING = read_only(np.zeros(0))
 
@@ -278,7 +279,7 @@ class Equations(Immutable):
         if not self.walls:
             return rates
         spread = np.sqrt(crowds[0, :, : self._team.dimension].var(axis=0).sum())
-        return self.slide(crowds, rates, np.full(1, layer_width(self.walls, spread)))
+        return self._slide_rows(crowds, rates, np.full(1, layer_width(self.walls, spread)))
 
     def collide(self, starts: Array, ends: Array, reflection: Reflection | None = None) -> float:
         """Change `ends` to where walls and exits let agents get from `starts`. The rest is as in `Collider`."""
@@ -328,6 +329,10 @@ class Equations(Immutable):
         """`rate` with x and its crowd in one argument."""
         x, crowd, *rest = self.rate.symbols()
         return Graph.of([ca.vertcat(x, crowd), *rest], self.rate.function(x, crowd, *rest))
+
+    @cached_property
+    def _slide_rows(self) -> Interpreted:
+        return Interpreted(self.slide)
 
     @cached_property
     def _rate_map(self) -> RowMap:

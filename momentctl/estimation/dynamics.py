@@ -88,7 +88,7 @@ class Dynamics:
         swarm = self._swarm
         particles = swarm.expelled(swarm.states.sample(count))
         leaders = swarm.team.as_states(swarm.domain.sample(swarm.team.count))
-        applied = np.clip(0, *swarm.input_bounds)
+        applied = swarm.rest
         # Laws that fail at these made-up points may well hold where the agents are.
         with suppress(SolverError), np.errstate(all="ignore"):
             self.carried(swarm, particles, leaders, applied, np.array([0, _INSTANT]), np.random.default_rng(0))

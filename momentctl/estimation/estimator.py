@@ -19,6 +19,7 @@ from momentctl.estimation.uncertainty import Uncertainty
 from momentctl.kernels.outputs import Output
 from momentctl.models.model import SPAN_TOLERANCE, MomentModel, Reduced
 from momentctl.native import Evaluator
+from momentctl.native.rows import Interpreted
 from momentctl.problem.lengths import Lengths
 from momentctl.solvers.transcription import Transcription
 
@@ -262,8 +263,8 @@ class _OutputOfAgents:
         self.entries = entries
         self.held = model.kernels.span_error(output) <= SPAN_TOLERANCE
         self._output = output
-        self._features = output.features(box)
-        means = ca.SX.sym("means", self._features.size)
+        self._features = Interpreted(output.features(box))
+        means = ca.SX.sym("means", self._features.graph.size)
         self._combine = Evaluator(ca.Function("combine", [means], [ca.densify(output.combine(means, box))]))
 
     def compare(self, agents: Array, modelled: Array) -> None:
@@ -274,7 +275,7 @@ class _OutputOfAgents:
         )
 
     def __call__(self, agents: Array, weights: Array | None) -> Array:
-        means = np.zeros(self._features.size)
+        means = np.zeros(self._features.graph.size)
         for rows in blocks(len(agents), 1, _AGENTS_PER_BLOCK):
             values = self._features(agents[rows])
             means += values.sum(axis=0) / len(agents) if weights is None else weights[rows] @ values

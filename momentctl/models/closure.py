@@ -190,6 +190,10 @@ class ClosedMoments(Immutable, ABC):
         state[self.parameter_rows] = self.swarm.externals.vector if parameters is None else parameters
         return state
 
+    def context(self, state: Array) -> Array:
+        """Return the parameters and then the time in `state`, as the laws take them."""
+        return np.append(state[self.parameter_rows], state[self.clock_rows])
+
     def replace(self, *, parameters: Mapping[str, ArrayLike]) -> Self:
         """Return this model with other values of some parameters. Nothing is traced, fitted or compiled again."""
         swarm = self.swarm.replace(parameters=parameters)

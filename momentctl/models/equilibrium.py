@@ -142,7 +142,7 @@ def find_equilibrium(model: MomentSystem, start: Array, inputs: ArrayLike | None
 def as_held_input(model: MomentSystem, inputs: ArrayLike | None) -> Array:
     """Return the argument `inputs` as a vector of its own; by default the one within its bounds nearest to zero."""
     if inputs is None:
-        return np.clip(0.0, *model.swarm.input_bounds)
+        return model.swarm.rest
     return as_vector("inputs", inputs, model.input_size).copy()
 
 

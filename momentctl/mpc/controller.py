@@ -17,14 +17,18 @@ from momentctl.estimation.estimator import DirectEstimator, Estimator
 from momentctl.estimation.sensor import Measurement
 from momentctl.models.model import MomentModel, as_model
 from momentctl.mpc import block
+from momentctl.mpc.briefing import briefed
 from momentctl.mpc.decision import Decider, Settings, Specification
+from momentctl.mpc.leaders_alone import whole_model
 from momentctl.mpc.memory import Memory
 from momentctl.mpc.receding import RecedingObjective
+from momentctl.mpc.recording import Logbook
+from momentctl.mpc.run import Run
 from momentctl.mpc.step import Step
 from momentctl.problem.constraints import Constraint
 from momentctl.problem.goals import Goal
-from momentctl.problem.objective import Objective, as_list
-from momentctl.solvers.transcription import Transcription
+from momentctl.problem.objective import as_list
+from momentctl.trajectory.pens import Pens
 
 # Every step predicts over the whole delay, and no model is of use that far ahead.
 _LONGEST_DELAY = 1000
@@ -38,6 +42,7 @@ class MPC:
         Σₖ weight·‖outputₖ − referenceₖ‖² + effort·‖uₖ‖² + smoothness·‖uₖ − uₖ₋₁‖²
 
     and returns u₁. Limits on the inputs and their rates hold exactly. The leaders stay in the domain and out of walls.
+    If gathering is all that is asked, a steering law can take the goal's place: the inputs then stay near the law's.
 
     Args:
         goals: `Track`, `Reach`, `Gather` and `Minimize` goals, or a `Plan` to follow.
@@ -48,13 +53,16 @@ class MPC:
         solver: "realtime" takes one Gauss–Newton step for each sample; "ipopt" solves to convergence.
         offset_gain: How much of each one-step prediction error enters the outputs' offset, from 0 to 1.
         on_failure: "raise", or "fallback" to go on with the last good plan, while it lasts, and flag the step.
-        explore: Also sample other manoeuvres at each step, and switch to one that is clearly better.
+        explore: Search for manoeuvres with no plan. For a `Gather` alone, a steering law is tuned at the first step.
+            Otherwise each step samples some, and switches to one that is clearly better.
         estimator: A `KalmanFilter`. By default each measurement is taken as it comes.
         delay: The whole number of samples before an input takes effect.
         deadline: The seconds that a step may take. One that runs out of time returns the best safe input it has.
         start: The clock's reading at which plans, references, paths and `Time()` begin.
         seed: Fixes the samples of `explore`.
         clock: The function that gives the time in seconds, for `deadline` and `Step.seconds`.
+        max_blind: After this long with no measurement of the population, the leaders brake until one comes.
+        record: Keep the steps for `run`.
 
     Example:
         >>> import numpy as np
@@ -87,6 +95,8 @@ class MPC:
         seed: int = 0,
         clock: Callable[[], float] = perf_counter,
         start: float = 0.0,
+        max_blind: float | None = None,
+        record: bool = False,
     ) -> None:
         model = as_model(model)
         horizon = as_count("horizon", horizon)
@@ -103,6 +113,7 @@ class MPC:
             start=as_number("start", start),
             seed=as_count("seed", seed, least=0),
             clock=clock,
+            max_blind=np.inf if max_blind is None else as_positive("max_blind", max_blind, zero=True),
         )
         if self._settings.offset_gain > 1:
             raise InputError(f"offset_gain must be at most 1, got {self._settings.offset_gain:g}. Lower it.")
@@ -110,19 +121,19 @@ class MPC:
             raise InputError(f"delay must be at most {_LONGEST_DELAY} samples, got {delay}. Count samples of dt.")
         if not callable(clock):
             raise InputError(f"clock must be a function that gives seconds, got {clock!r}. Pass time.perf_counter.")
-        goals = [part for goal in as_list(goals) for part in (goal.goals() if hasattr(goal, "goals") else [goal])]
-        constraints = as_list(constraints)
-        objective = Objective(model.swarm, goals, effort, smoothness, constraints)
-        self._problem = Transcription(model, objective.signals, constraints, horizon)
+        objective, self._problem, self._brief = briefed(
+            model, as_list(goals), as_list(constraints), (effort, smoothness), horizon, self.delay, bool(explore)
+        )
         receding = RecedingObjective(model.swarm, objective, horizon, self.dt, time=self.dt)
-        self._specification = Specification(model, receding, self._problem.conditions)
+        self._specification = Specification(self._problem.model, receding, self._problem.conditions)
         self._memory: Memory | None = None
-        self._decide = Decider(self._problem, self._settings)
+        self._logbook = Logbook(self.dt, self.delay, self.start) if record else None
+        self._decide = self._decider()
 
     @property
     def model(self) -> MomentModel:
         """The model that predicts, with the parameters that were last set."""
-        return self._specification.model
+        return whole_model(self._specification.model)
 
     @property
     def goals(self) -> tuple[Goal, ...]:
@@ -168,6 +179,18 @@ class MPC:
         """Forget the last plan, the offset and every estimate, so that the next step starts afresh."""
         self._memory = None
 
+    def run(self) -> Run:
+        """Return the steps since the last fresh start as a `Run`, for a controller that was built with `record`.
+
+        Its agents are the filter's particles, or else those measured, and its times count from `start`.
+        """
+        if self._logbook is None or not self._logbook:
+            raise InputError(
+                f"run needs recorded steps, got {'record=False' if self._logbook is None else 'none yet'}. "
+                "Build the MPC with record=True, and call step."
+            )
+        return self._logbook.run(self.model.swarm, self.goals)
+
     def update(
         self,
         goal: Goal | Constraint | int = 0,
@@ -179,6 +202,7 @@ class MPC:
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
+        smoothness: ArrayLike | None = None,
     ) -> None:
         """Change what is given, from the next step on. Nothing is traced or compiled again.
 
@@ -187,7 +211,7 @@ class MPC:
         Args:
             goal: The goal or the constraint to change, or its index.
             reference, weight: For a goal.
-            effort: As in the constructor.
+            effort, smoothness: As in the constructor.
             path: For an `Avoid`.
             lower, upper: For a `Limit`.
             parameters: Name → value. A filter's estimate of such a parameter starts again from that value.
@@ -195,12 +219,10 @@ class MPC:
         model, receding, conditions = self._specification
         memory = self._memory
         time = self.dt if memory is None else memory.time
-        if reference is not None or weight is not None:
-            receding = receding.updated(goal, reference, weight, effort, time)
-            if memory is not None and reference is not None:
-                memory = memory._replace(lengths=None)
-        elif effort is not None:
-            receding = receding.updated(0, None, None, effort, time)
+        if any(value is not None for value in (reference, weight, effort, smoothness)):
+            receding = receding.updated(goal, reference, weight, time, effort=effort, smoothness=smoothness)
+        if memory is not None and reference is not None:
+            memory = memory._replace(lengths=None)
         given = {"path": path, "lower": lower, "upper": upper}
         if changes := {name: value for name, value in given.items() if value is not None}:
             conditions = conditions.replace(goal, **changes)  # type: ignore[arg-type]
@@ -227,8 +249,8 @@ class MPC:
     ) -> Step:
         """Return the input to apply from `t` on. A call that is not later than the last one starts afresh.
 
-        With a filter, giving neither agents nor moments means that the measurement was lost, and agents with a NaN
-        were not seen. A call up to a horizon earlier than the last then keeps what the filter has learnt.
+        With a filter or `max_blind`, giving neither agents nor moments means that the measurement was lost. A filter
+        takes agents with a NaN as not seen, and keeps what it has learnt over a call up to a horizon too early.
 
         Args:
             agents: All agents or any sample of them, `(N, states)`, with optional `weights` `(N,)`. Masked rows
@@ -237,7 +259,12 @@ class MPC:
             leaders: Their states `(count, states)`; or positions `(count, d)`, the rest being as predicted.
             applied: The input that really acted last, `(inputs,)`. By default the one that the controller gave.
         """
+        if self._settings.max_blind < np.inf and moments is None and (agents is None or np.size(agents) == 0):
+            agents = np.ma.masked_all((1, self.model.swarm.states.dimension))
+            weights = None
         step, self._memory = self._try(self._memory, t, Measurement(agents, moments, leaders, weights), applied)
+        if self._logbook is not None:
+            self._logbook.add(step, None if step.lost else agents, weights, afresh=self._memory.fresh)
         return step
 
     def to_control(self, *, agents: int | None = None, leader_states: bool = False, name: str = "mpc") -> Any:
@@ -268,7 +295,10 @@ class MPC:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._decide = Decider(self._problem, self._settings)
+        self._decide = self._decider()
+
+    def _decider(self) -> Decider:
+        return Decider(self._problem, self._settings, Pens(self._specification.receding.objective), self._brief)
 
     def __repr__(self) -> str:
         receding = ", ".join(map(repr, (*self.goals, *self.constraints)))

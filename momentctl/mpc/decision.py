@@ -13,18 +13,26 @@ from momentctl.core.threads import OneThread
 from momentctl.estimation.estimator import Estimate, Estimator
 from momentctl.estimation.sensor import Measurement
 from momentctl.models.model import MomentModel
+from momentctl.mpc.braking import Brake
 from momentctl.mpc.exploring import Explorer
+from momentctl.mpc.leaders_alone import whole_state
 from momentctl.mpc.memory import ExpectedOutputs, Memory, Predictor
+from momentctl.mpc.pilot import Brief, Pilot, anchored, without_goals
+from momentctl.mpc.prediction import SteeredPrediction
 from momentctl.mpc.present import PresentCheck
 from momentctl.mpc.receding import RecedingObjective
 from momentctl.mpc.step import Prediction, Step
+from momentctl.mpc.supervisor import Supervisor, estimated_cloud
 from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.problem.lengths import Lengths
 from momentctl.solvers.realtime import StepSolver
 from momentctl.solvers.transcription import Solution, Task, Transcription
+from momentctl.trajectory.pens import Pens
 
 # The share of a deadline that the solver may use up. The rest is for packing the result, and for jitter.
 _SOLVER_SHARE = 0.9
+# Stamps are multiples of dt only up to this share of it.
+_ROUNDING = 1e-6
 
 
 class Settings(NamedTuple):
@@ -41,6 +49,7 @@ class Settings(NamedTuple):
     start: float
     seed: int
     clock: Callable[[], float]
+    max_blind: float
 
 
 class Specification(NamedTuple):
@@ -54,18 +63,23 @@ class Specification(NamedTuple):
 class Decider:
     """The compiled functions and buffers that a step needs. It remembers nothing, so any step can be discarded."""
 
-    def __init__(self, problem: Transcription, settings: Settings) -> None:
+    def __init__(self, problem: Transcription, settings: Settings, pens: Pens, brief: Brief | None) -> None:
         self._problem = problem
         self._settings = settings
         self.solver = StepSolver(problem, converged=settings.solver == "ipopt", clock=settings.clock)
         self.observer = settings.estimator.attach(problem, settings.dt, settings.offset_gain)
         self._predictor = Predictor(problem, self.observer, settings.dt, settings.delay)
-        self._explorer = Explorer(problem, self.solver, settings.seed, settings.clock) if settings.explore else None
+        explores = settings.explore and not (brief and brief.leads)
+        self._explorer = Explorer(problem, self.solver, settings.seed, settings.clock) if explores else None
+        self._pilot = brief and Pilot(brief, settings.dt, settings.seed)
+        horizon = problem.steps * settings.dt
+        self._supervisor = Supervisor(pens, self._pilot, horizon, settings.deadline is None) if pens else None
+        self._brake = Brake(problem) if settings.max_blind < np.inf else None
         self._broken_now = PresentCheck(problem.conditions)
         self._scaled: tuple[Any, ...] = (None, None)
         self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
         # Limiting BLAS's threads takes a tenth of the fastest steps, which do not need it.
-        all_in_c = self.solver.compiled and settings.solver == "realtime" and not settings.explore
+        all_in_c = self.solver.compiled and settings.solver == "realtime" and not (settings.explore or pens)
         self._guards: list[Callable[[], Any]] = [] if all_in_c and not self.observer.uses_blas else [OneThread()]
         if settings.deadline is not None:
             self._guards.append(_no_collection)
@@ -127,10 +141,14 @@ class Decider:
             restarted=restarted,
             timed_out=after.current and after.solution.timed_out,
             lost=estimate.lost,
-            state=estimate.state.copy(),
+            state=whole_state(specification.model, estimate.state),
             parameters=externals.unpack(population.parameters.copy()) if externals.members else {},
             uncertainty=population.uncertainty,
             particles=None if population.belief is None else np.array(population.agents),
+            progress=after.herding and after.herding.progress.share,
+            stalled=after.herding is not None and after.herding.progress.stalled,
+            steered=status != "stopped" and isinstance(after.prediction, SteeredPrediction),
+            _posed=after.posed,
             seconds=settings.clock() - began,
         )
         return step, after
@@ -148,6 +166,8 @@ class Decider:
         """Return the memory that holds a new plan, the step's status, and what is wrong."""
         following = specification.receding.following
         signals = estimate.observed.take(self._problem.tracked)
+        seen = memory.seen if memory is not None and estimate.lost else t
+        stopped = t - seen > self._settings.max_blind + _ROUNDING * self._settings.dt
         lead = following.lead(t, signals) if memory is None else memory.lead
         lag = following.lag(t, signals, lead)
         lengths = (memory and memory.lengths) or specification.receding.lengths(
@@ -155,29 +175,53 @@ class Decider:
         )
         task = self._task(specification, lengths, t, estimate, sent, elapsed, lag)
         broken = self._broken_now(task.conditions, t, estimate)
+        herding = None if memory is None else memory.herding
+        proposal = explored = None
+        braking = self._brake(task) if self._brake is not None and stopped else None
+        if self._supervisor is not None:
+            cloud = estimated_cloud(specification.model, estimate)
+            herding = self._supervisor(herding, task, cloud, following.departure(signals), stopped)
+            if self._pilot is not None and (law := herding.steering) is not None:
+                proposal = self._pilot.propose(law, task, cloud, estimate.state, sent, braking)
         try:
-            solution, explored = self._solve(specification, task, memory, lag, until)
+            if braking is not None:
+                solution = self.solver.newton.evaluate(without_goals(self._problem, task), braking)
+            elif proposal is not None:
+                solution = self.solver(anchored(self._problem, task, proposal), proposal.inputs, True, until)
+            else:
+                solution, explored = self._solve(specification, task, memory, lag, until)
         except InfeasibleError as error:
             # No input puts a leader back within its limits at once. The one that comes nearest is the one to give.
             solution = error.best
-            explored = error.best = None
+            error.best = None
             if solution is None or not self._broken_now.by_leaders(task.conditions):
                 raise
         first = self._problem.checks
         forecast = ExpectedOutputs(task.time + task.dt, solution.observed[first] - task.offsets[first])
         earlier = () if memory is None else memory.forecasts
+        prediction = Prediction.of(specification.model, task.conditions, task, solution, self._settings.start)
         after = Memory(
             time=t,
             estimate=estimate.without_agents(),
             sent=(*sent[1:], solution.inputs[0]),
             solution=solution,
-            prediction=Prediction.of(specification.model, task.conditions, task, solution, self._settings.start),
+            prediction=prediction if proposal is None else SteeredPrediction(prediction, proposal.cloud),
             current=True,
             forecasts=(*earlier, forecast)[-len(sent) :],
             lengths=lengths,
             lead=lead,
             explored=explored,
+            herding=herding,
+            seen=seen,
+            posed=(specification.receding.objective, task),
+            fresh=memory is None,
         )
+        if stopped:
+            return (
+                after,
+                "stopped",
+                f"Nothing has been measured for {t - seen:.3g}, so the leaders brake. {broken}".strip(),
+            )
         if not solution.timed_out:
             return after, "violated" if broken else "solved", broken
         # Only a solver that has run out of time returns a plan that breaks a hard row.
@@ -194,7 +238,10 @@ class Decider:
             return None
         planned = np.broadcast_to(last.solution.inputs[shift], last.solution.inputs.shape)
         allowed = self._problem.admissible(planned, sent[-1], dt, elapsed)[0]
-        return last._replace(time=t, estimate=estimate.without_agents(), sent=(*sent[1:], allowed), current=False)
+        seen = last.seen if estimate.lost else t
+        return last._replace(
+            time=t, estimate=estimate.without_agents(), sent=(*sent[1:], allowed), current=False, seen=seen, fresh=False
+        )
 
     def _inputs_so_far(
         self, last: Memory | None, t: float, applied: Array | None, goes_on: bool
@@ -209,7 +256,7 @@ class Decider:
         if last is not None and goes_on:
             return (last.sent if applied is None else (applied, *last.sent[1:])), elapsed
         if applied is None:
-            return (np.clip(0.0, *self._problem.input_bounds),) * (settings.delay + 1), settings.dt
+            return (self._problem.model.swarm.rest,) * (settings.delay + 1), settings.dt
         return (applied,) * (settings.delay + 1), elapsed
 
     def _shift(self, memory: Memory, start: float) -> int:

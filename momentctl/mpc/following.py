@@ -6,7 +6,7 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.core.immutable import Immutable
 from momentctl.problem.objective import Objective
-from momentctl.trajectory.result import Plan
+from momentctl.trajectory.result import OUTPUT_WEIGHT, Plan
 
 # After a running plan ends, its goals' weights are multiplied by this.
 _WEIGHT_PAST_THE_END = 1e-3
@@ -55,6 +55,10 @@ class Following(Immutable):
         # Of equal costs the latest counts, so that a pause in the plan holds nothing up.
         nearest = passed - 1 - int(self._distances(signals)[:passed][::-1].argmin())
         return -lead if nearest == passed - 1 else time - float(times[nearest])
+
+    def departure(self, signals: Array) -> float:
+        """Return about how far the plant with `signals` `(r,)` is from the nearest place on a path, as a length."""
+        return 0.0 if self._path is None else float(np.sqrt(self._distances(signals).min() / OUTPUT_WEIGHT))
 
     def _distances(self, signals: Array) -> Array:
         """Return the cost `(T,)` of `signals` against each sample of the path."""

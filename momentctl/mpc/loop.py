@@ -52,7 +52,7 @@ def closed_loop(
         tolerance, step: Those of `Swarm.simulate`.
         delay: The samples before an input acts on the plant; by default as many as the controller allows for.
         lost: The probability that a measurement of the agents is lost, or a function of time that says whether
-            it is. The first always arrives. The controller needs an estimator.
+            it is. The first always arrives. The controller needs an estimator or `max_blind`.
 
     Example:
         >>> import numpy as np
@@ -84,8 +84,8 @@ def closed_loop(
     inputs = np.empty((swarm.input_size, count + 1))
     history[..., 0] = swarm.states.wrap(states)
     leader_history[..., 0] = leader_states
-    under_way = deque([np.clip(0.0, *swarm.input_bounds)] * min(delay, count))
-    recorder = Recorder(mpc)
+    under_way = deque([swarm.rest] * min(delay, count))
+    recorder = Recorder()
     mpc.reset()
     with progress("Closed loop", count) as bar:
         for k in range(count):
@@ -99,7 +99,8 @@ def closed_loop(
             leader_history[..., k + 1] = leader_states = moved.leader_states[..., -1]
             bar.update()
     inputs[:, -1] = inputs[:, -2]
-    return recorder.run(swarm, AgentResponse.of(swarm, time, history, leader_history, inputs, moved.summation))
+    response = AgentResponse.of(swarm, time, history, leader_history, inputs, moved.summation)
+    return recorder.run(mpc.model.swarm, mpc.goals, response, swarm)
 
 
 class _Camera:

@@ -9,8 +9,10 @@ from momentctl.core.ode import DivergenceError
 from momentctl.estimation.estimator import Estimate, Observer, Past
 from momentctl.models.rollout import Rollout
 from momentctl.mpc.step import Prediction
+from momentctl.mpc.supervisor import Herding
 from momentctl.problem.lengths import Lengths
-from momentctl.solvers.transcription import Solution, Transcription
+from momentctl.problem.objective import Objective
+from momentctl.solvers.transcription import Solution, Task, Transcription
 
 # Within this share of dt a call is on time, and the last plan's first step is the prediction for it.
 _ON_TIME = 1e-3
@@ -38,6 +40,10 @@ class Memory(NamedTuple):
         lengths: Those of the task, or `None` if they are to be taken anew.
         lead: How far a plan that is followed as a path was ahead of the clock at the first step.
         explored: Whatever the explorer keeps.
+        herding: The progress towards the `Gather`s, if there are any.
+        seen: When the population was last measured.
+        posed: The objective and the task that `solution` is judged by.
+        fresh: Whether the step had no memory to go on from.
     """
 
     time: float
@@ -50,6 +56,10 @@ class Memory(NamedTuple):
     lengths: Lengths | None
     lead: float
     explored: Any = None
+    herding: Herding | None = None
+    seen: float = 0.0
+    posed: tuple[Objective, Task] | None = None
+    fresh: bool = False
 
 
 class Predictor:

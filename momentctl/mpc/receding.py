@@ -69,10 +69,12 @@ class RecedingObjective(Immutable):
         return guess
 
     def updated(
-        self, goal: Any, reference: Any, weight: ArrayLike | None, effort: ArrayLike | None, time: float
+        self, goal: Any, reference: Any, weight: ArrayLike | None, time: float, **penalties: ArrayLike | None
     ) -> "RecedingObjective":
-        """Return this objective with whichever of `goal`'s `reference` and `weight`, and the `effort`, are given."""
-        objective = self.objective.changed(_index_of(goal, self.objective.goals), reference, weight, effort)
+        """Return this objective with whichever of `goal`'s `reference` and `weight`, and the `penalties`, are given."""
+        objective = self.objective.with_penalties(**penalties)
+        if reference is not None or weight is not None:
+            objective = objective.changed(_index_of(goal, objective.goals), reference, weight)
         return RecedingObjective(self._swarm, objective, len(self._ends), self._dt, time)
 
 

@@ -36,7 +36,7 @@ class Run(AgentResponse):
     Attributes:
         traces: For each goal, its `name`, its output on the agents (`values`) and its `reference`.
         obstacles: The regions that were to be avoided.
-        status: Of each step: "solved", "violated" or "fallback", as in `Step`.
+        status: Of each step: "solved", "violated", "fallback" or "stopped", as in `Step`.
         step_times: The seconds that each step took, `(S,)`.
         predicted_leaders: The leaders' positions over each step's horizon, `(count, d, H, S)`.
         predicted_centroid: The centroid over each step's horizon, `(d, H, S)`, if a goal or constraint used it.
@@ -46,6 +46,7 @@ class Run(AgentResponse):
         input_names: A name for each input.
         lost: The steps, counted from 0, that had no measurement of the population.
         timed_out: The steps that the deadline cut short.
+        stalled: The steps that were `stalled`.
         estimates: What a `KalmanFilter` made of the centroid, the covariance and the parameters.
         components: The nodes or Gaussians that each step started from, if the closure has any.
         remarks: Sentences on goals that were missed, and the limits that were binding then.
@@ -68,6 +69,7 @@ class Run(AgentResponse):
     components: Components | None = None
     remarks: tuple[str, ...] = ()
     limits: dict[str, Array] = field(default_factory=dict)
+    stalled: tuple[int, ...] = ()
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -102,8 +104,9 @@ class Run(AgentResponse):
         tree = {
             **history_tree(self, self.traces, self.obstacles, self.limits),
             **{name: getattr(self, name) for name in arrays},
-            **{name: text_array(getattr(self, name)) for name in ("status", "input_names", "remarks")},
-            **{name: np.array(getattr(self, name), dtype=int) for name in ("lost", "timed_out")},
+            **{name: text_array(getattr(self, name)) for name in ("input_names", "remarks")},
+            "status": Since(3 if "stopped" in self.status else 1, text_array(self.status)),
+            **{name: np.array(getattr(self, name), dtype=int) for name in ("lost", "timed_out", "stalled")},
             "obstacle_shifts": Since(2, listed(shifts) if shifts else None),
             "pens": listed([region_tree(pen) for pen in self.pens]),
             "estimates": None if self.estimates is None else self.estimates.record(),
@@ -120,7 +123,7 @@ class Run(AgentResponse):
         aims = read_aims(record, response.domain, steps + 1)
         status = tuple(record.array("status", (steps,), "U").tolist())
         if not set(STATUSES).issuperset(status):
-            raise record.fault("status", "hold 'solved', 'violated' or 'fallback'")
+            raise record.fault("status", "hold 'solved', 'violated', 'fallback' or 'stopped'")
         leaders = record.floats("predicted_leaders", len(response.leaders), d, None, steps)
         # Files of the first release have only the first of these entries.
         optional = {
@@ -132,6 +135,7 @@ class Run(AgentResponse):
             "remarks": lambda name: tuple(record.array(name, (None,), "U").tolist()),
             "lost": lambda name: _read_steps(record, name, steps),
             "timed_out": lambda name: _read_steps(record, name, steps),
+            "stalled": lambda name: _read_steps(record, name, steps),
             "estimates": lambda name: Estimates.from_record(record[name], steps),
             "components": lambda name: Components.from_record(record[name], d, steps),
         }
@@ -213,6 +217,8 @@ class Run(AgentResponse):
         counts = {
             "{} measurements were lost": len(self.lost),
             "{} steps ran out of time": len(self.timed_out),
+            "at {} steps the drive had STALLED": len(self.stalled),
+            "at {} steps the leaders were stopped for want of a measurement": self.status.count("stopped"),
             "{} steps FAILED and fell back on an earlier plan": self.status.count("fallback"),
             "at {} steps the agents or leaders BROKE a hard constraint": self.status.count("violated"),
         }

@@ -1,7 +1,6 @@
 """What one step of the controller returns."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,61 +9,11 @@ from momentctl.core.checks import Array
 from momentctl.core.tracing import point_text
 from momentctl.estimation.uncertainty import Uncertainty
 from momentctl.kernels.outputs import Output
-from momentctl.models.model import MomentModel
-from momentctl.models.response import ModelResponse
-from momentctl.plotting.series import plot_signal
-from momentctl.problem.constraint_set import ConstraintSet
-from momentctl.solvers.transcription import Solution, Task
+from momentctl.mpc.prediction import Prediction
+from momentctl.problem.objective import Objective
+from momentctl.solvers.transcription import Task
 
-STATUSES = ("solved", "violated", "fallback")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Prediction(ModelResponse):
-    """The model over the horizon. The outputs that goals and constraints use carry the offset correction.
-
-    Attributes:
-        conditions: The controller's constraints, which know where each output stands in `observed`.
-        observed: Those outputs, then the leaders' states, with time as the last axis.
-        references: Those of all goals side by side, at the end of each of the N steps, `(N, r)`.
-    """
-
-    conditions: ConstraintSet
-    observed: Array
-    references: Array
-
-    @classmethod
-    def of(
-        cls, model: MomentModel, conditions: ConstraintSet, task: Task, solution: Solution, start: float = 0.0
-    ) -> "Prediction":
-        """Return `solution` as a response of `model`, on a clock that reads `start` at the task's time zero."""
-        nodes, moving = solution.states.shape
-        states = np.empty((len(task.start), nodes))
-        states[:moving] = solution.states.T
-        states[moving:] = task.start[moving:, None]
-        inputs = solution.inputs.T.take(_held_steps(nodes, len(solution.inputs)), axis=1)
-        observed = solution.observed.T.copy()
-        return cls(model, start + task.nodes(), states, inputs, conditions, observed, task.references)
-
-    def measure(self, output: Output) -> Array:
-        entries = self.conditions.entries(output)
-        if entries is None:
-            return super().measure(output)
-        return self.observed[entries].reshape(*output.shape(self.model.swarm.states), -1)
-
-    def plot(self, ax: Any = None, *, output: Output | None = None) -> Any:
-        """Draw the moments, or else `output` with its reference and its limits. Return the axes drawn on."""
-        if output is None or (entries := self.conditions.entries(output)) is None:
-            return super().plot(ax, output=output)
-        values = self.measure(output)
-        reference = None
-        tracked = [entry for signal in self.conditions.signals for entry in np.asarray(self.conditions.entries(signal))]
-        if entries[0] in tracked:
-            ends = np.linspace(self.time[0], self.time[-1], len(self.references) + 1)[1:]
-            columns = self.references.T[[tracked.index(entry) for entry in entries]]
-            reference = np.array([np.interp(self.time, ends, column, left=np.nan) for column in columns])
-        limits = self.conditions.limits().get(repr(output))
-        return plot_signal(ax, self.time, repr(output), values, reference=reference, limits=limits)
+STATUSES = ("solved", "violated", "fallback", "stopped")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +24,8 @@ class Step:
         time: When it was made.
         input: What to apply until the next step, `(inputs,)`. Under a `delay`, what to send now.
         status: "solved" if every hard constraint holds now and along the prediction; "violated" if one does
-            not; or "fallback" if no new plan was found and `input` comes from the last good one.
+            not; "fallback" if no new plan was found and `input` comes from the last good one; or "stopped" if
+            nothing has been measured for longer than `max_blind`, and the leaders brake.
         failure: What is wrong, or "". It also names a reading that was not believed.
         prediction: The plan that `input` is part of. It starts when `input` takes effect.
         outside: How many of the agents seen were outside the domain, where the model knows nothing.
@@ -89,6 +39,9 @@ class Step:
         parameters: Name → the value that the prediction used: the estimate, if there is one.
         uncertainty: The standard deviations of the estimate's errors; `None` from the default estimator.
         particles: The points `(N, states)` that a filter takes the population to be like; else `None`.
+        progress: The share of the way to the `Gather`s that is done, which is 1 while they are met; else `None`.
+        stalled: Whether that has stopped improving.
+        steered: Whether `input` rests on a steering law, rather than on the goals' cost.
     """
 
     time: float
@@ -106,6 +59,20 @@ class Step:
     parameters: dict[str, Any] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
     particles: Array | None = None
+    progress: float | None = None
+    stalled: bool = False
+    steered: bool = False
+    _posed: tuple[Objective, Task] | None = None
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """The cost of `prediction`: that of each goal by its `repr`, then the "effort" and the "smoothness"."""
+        if self._posed is None:
+            return {}
+        objective, task = self._posed
+        checks = (len(self.prediction.time) - 1) // len(task.references)
+        signals = np.vstack([self.prediction.signal(signal) for signal in objective.signals])[:, checks::checks].T
+        return objective.itemised(*task.terms(signals, self.prediction.inputs[:, :-1:checks].T))
 
     @property
     def success(self) -> bool:
@@ -118,17 +85,13 @@ class Step:
 
     def __repr__(self) -> str:
         flags = {
+            "stalled": self.stalled,
             "restarted": self.restarted,
             "timed out": self.timed_out,
             "measurement lost": self.lost,
             f"{self.outside} agents outside": self.outside,
         }
         parts = [f"t = {self.time:g}", f"input {point_text(np.round(self.input, 4))}", self.status]
+        parts += [] if self.progress is None else [f"{self.progress:.0%} of the way"]
         parts += [text for text, raised in flags.items() if raised]
         return f"Step({', '.join(parts)}{': ' if self.failure else ''}{self.failure})"
-
-
-@lru_cache
-def _held_steps(nodes: int, steps: int) -> Array:
-    """Return the step whose input is held from each node on. The last node repeats the last step."""
-    return np.minimum(np.arange(nodes) * steps // (nodes - 1), steps - 1)

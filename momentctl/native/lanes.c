@@ -34,6 +34,11 @@ INLINE V all(REAL value) { return value - (V){0}; }
 /* A comparison sets every bit of the lanes where it holds. */
 INLINE V where(Bits holds, V a, V b) { return (V)((holds & (Bits)a) | (~holds & (Bits)b)); }
 INLINE V truth(Bits holds) { return (V)(holds & (Bits)all(1)); }
+INLINE int any(Bits holds) {
+  INTEGER found = 0;
+  for (int i = 0; i < LANES; i++) found |= holds[i];
+  return found != 0;
+}
 INLINE V lesser(V a, V b) { return where((Bits)(b < a), b, a); }
 INLINE V greater(V a, V b) { return where((Bits)(b > a), b, a); }
 

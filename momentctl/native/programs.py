@@ -16,6 +16,7 @@ FOLDER = PACKAGE / "native" / "built"
 PROGRAMS = {
     "collisions": '#include "dynamics/walls/collisions.c"\n',
     "matching": '#include "clouds/matching.c"\n',
+    "rows": '#include "native/rows.c"\n',
     "rollout": '#include "models/rollout.c"\n',
     "qp": '#include "solvers/qp/chain_rule.c"\n',
     "search_float32": '#define SINGLE 1\n#include "search/rollouts.c"\n',

@@ -93,6 +93,10 @@ class Avoid(Constraint):
     def barriers(self) -> tuple[Region, ...]:
         return (self.region,) if self.followers and not self.moves else ()
 
+    @property
+    def closed_to_leaders(self) -> tuple[Region, ...]:
+        return (self.region,) if self.leaders and not self.moves else ()
+
     def shifts(self, times: Array) -> Array:
         """Return how far the region has moved at `times` `(T,)`, as `(T, d)`."""
         if self.path is None:
@@ -143,7 +147,7 @@ class Separation(Constraint):
 
     def __init__(self, distance: float, *, soft: bool | float = False) -> None:
         super().__init__(soft)
-        self.distance = as_positive("distance", distance)
+        self.distance = self.spacing = as_positive("distance", distance)
 
     def rows(self, interval: Interval) -> Iterator[Row]:
         return leaders_apart(self.distance, interval, repr(self))

@@ -57,11 +57,13 @@ class Constraint(Immutable, ABC):
         outputs: The outputs that the rows read.
         reserve: The margin, in scales, that a controller leaves on the followers' rows against surprises.
         barriers: The regions that the followers must go round for good.
+        closed_to_leaders, spacing: The same for the leaders, and the least distance between two of them.
         moves: Whether `data` depends on the time.
     """
 
     outputs: tuple[Output, ...] = ()
     reserve = 0.0
+    spacing = 0.0
 
     def __init__(self, soft: bool | float) -> None:
         self.soft = _SOFT_WEIGHT * bool(soft) if isinstance(soft, bool | np.bool_) else as_positive("soft", soft)
@@ -76,6 +78,10 @@ class Constraint(Immutable, ABC):
 
     @property
     def barriers(self) -> tuple[Region, ...]:
+        return ()
+
+    @property
+    def closed_to_leaders(self) -> tuple[Region, ...]:
         return ()
 
     @property

@@ -49,9 +49,28 @@ class Detours(Immutable):
 
     def extra_length(self, point: Any) -> Any:
         """Return by how much the way from the CasADi column `point` `(d,)` is longer than the straight line."""
+        return self.way(point)[0]
+
+    def way(self, point: Any) -> tuple[Any, Any]:
+        """Return that extra length, and the corner `(d,)` at which the way first bends, or else the destination."""
         if self._next_corner is None:
-            return ca.SX(0)
-        return _by_corner(self._next_corner(point), point) - _length(point - self.destination)
+            return ca.SX(0), ca.SX(self.destination)
+        row = self._next_corner(point)
+        return _by_corner(row, point) - _length(point - self.destination), row[: point.numel()]
+
+
+def plane_outlines(obstacles: Sequence[Region], domain: Box) -> list[Array]:
+    """Return the corners `(P, 2)` of convex polygons that stand for `obstacles` in the plane."""
+    return [_outline(piece, domain) for each in obstacles for piece in each.convex_pieces() if not piece.hollow]
+
+
+def convex_corners(loops: list[Array]) -> tuple[Array, Array]:
+    """Return the convex vertices `(V, 2)` of `loops`, which have their solids on the left, and the ways out of them."""
+    arriving = np.vstack([loop - np.roll(loop, 1, axis=0) for loop in loops])
+    leaving = np.vstack([np.roll(loop, -1, axis=0) - loop for loop in loops])
+    convex = arriving[:, 0] * leaving[:, 1] > arriving[:, 1] * leaving[:, 0]
+    # This halves the free angle.
+    return np.vstack(loops)[convex], _unit(_unit(arriving) - _unit(leaving))[convex]
 
 
 def _in_plane(destination: Array, obstacles: Sequence[Region], domain: Box) -> Lookup | None:
@@ -64,17 +83,13 @@ def _in_plane(destination: Array, obstacles: Sequence[Region], domain: Box) -> L
     loops = [ring for boundary in boundaries for ring in boundary.rings]
     _check_count(sum(map(len, loops)))
     clearance = _CLEARANCE * min(boundary.thickness for boundary in boundaries)
-    vertices = np.vstack(loops)
-    arriving = np.vstack([loop - np.roll(loop, 1, axis=0) for loop in loops])
-    leaving = np.vstack([np.roll(loop, -1, axis=0) - loop for loop in loops])
-    # This halves the free angle at a convex corner.
-    outwards = _unit(_unit(arriving) - _unit(leaving))
+    vertices, outwards = convex_corners(loops)
     corners = vertices + clearance * outwards
-    useful = (arriving[:, 0] * leaving[:, 1] > arriving[:, 1] * leaving[:, 0]) & domain.contains(corners)
+    useful = domain.contains(corners)
     for solid in solids:
         useful &= ~solid.contains(corners)
     rows, remaining = fans(loops, np.vstack([destination, corners[useful]]), np.vstack([[0, 0], -outwards[useful]]))
-    price = _price(remaining, vertices, clearance)
+    price = _price(remaining, np.vstack(loops), clearance)
 
     def key(row: ca.SX, point: ca.SX) -> ca.SX:
         lines = ca.reshape(row[3:], 3, 4)

@@ -16,6 +16,7 @@ from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.core.regions import Box, Region, as_region
 from momentctl.kernels.outputs import NearlyQuadratic, Output, Share, exit_rounding, has_left, region_distance
+from momentctl.native.rows import Interpreted
 from momentctl.plotting.overview import Trace
 from momentctl.problem.detours import Detours
 from momentctl.problem.goals import Goal, last_step
@@ -26,6 +27,8 @@ from momentctl.problem.references import Reference
 _DEPTH = 0.6
 # The search's points must end this share of the region's depth inside it, for the same reason.
 _MARGIN = 0.1
+# Of the agents that may stay outside, this share is aimed for too, as a reserve against other noise.
+_RESERVE = 0.5
 # Under the root of the mean square, as a share of the region's depth. It keeps the slope finite at zero.
 _ROOT_FLOOR = 1e-2
 # Random points of the region among which a free one is sought, if obstacles or the domain's edge cut into it.
@@ -64,7 +67,7 @@ class Gather(Goal):
     def required(self) -> bool:
         return True
 
-    def signal(self, swarm: Swarm, obstacles: Sequence[Region]) -> Output:
+    def signal(self, swarm: Swarm, obstacles: Sequence[Region]) -> DistanceToGo:
         return DistanceToGo(self.region, obstacles, swarm.states, _waiting(swarm))
 
     def bind(self, swarm: Swarm) -> Reference:
@@ -119,6 +122,7 @@ class DistanceToGo(Output):
     Attributes:
         depth: How far `detours` end from the region's edge, the obstacles and the domain's edge.
         detours: The shortest ways.
+        route: A whole state → its distance from the region, negative inside; its position; and where its way bends.
     """
 
     # Its features are squares, so they do not tell its scale.
@@ -126,12 +130,14 @@ class DistanceToGo(Output):
 
     def __init__(self, region: Region, obstacles: Sequence[Region], states: Box, waiting: float = 0.0) -> None:
         self.region = region
+        self.obstacles = tuple(obstacles)
         domain = states.positions
         d = domain.dimension
         destination, self.depth = _deepest_free_point(region, obstacles, states)
         self.detours = Detours(destination[:d], obstacles, domain)
         x = ca.SX.sym("x", states.dimension)
-        detour = self.detours.extra_length(domain.nearest_image(x[:d], ca.DM(destination[:d])))
+        position = domain.nearest_image(x[:d], ca.DM(destination[:d]))
+        detour, corner = self.detours.way(position)
         distance = region_distance(region, states, x) + detour
         squared = ca.fmax(distance + _DEPTH * self.depth, 0) ** 2
         if any(door.contains(destination[None, :d])[0] for door in states.exits):
@@ -139,7 +145,8 @@ class DistanceToGo(Output):
             arrived = ca.logic_and(has_left(states, x), region_distance(region, states, x) <= _MARGIN * self.depth)
             distance = ca.if_else(arrived, -self.depth, distance)
             squared = ca.if_else(arrived, 0, squared + waiting**2)
-        self._distance = Graph.of([x], distance)
+        self.route = Graph.of([x], ca.vertcat(distance, position, corner))
+        self._route_rows = Interpreted(self.route)
         self._features = (NearlyQuadratic if obstacles else Graph).of([x], squared)
 
     def shortfall(self, points: Array, weights: Array, share: float, margin: float) -> Array:
@@ -147,7 +154,7 @@ class DistanceToGo(Output):
 
         `points` is `(S, n, states)` and `weights` `(n,)`. A way ends `margin` times `depth` inside the region.
         """
-        ways = np.maximum(self._distance(points)[..., 0] + margin * self.depth, 0)
+        ways = np.maximum(self._route_rows(points)[..., 0] + margin * self.depth, 0)
         order = np.argsort(ways, axis=1)
         counted = np.diff(np.minimum(np.cumsum(weights[order], axis=1), share), axis=1, prepend=0)
         return np.sqrt(np.sum(counted * np.take_along_axis(ways, order, axis=1) ** 2, axis=1) / share)
@@ -161,6 +168,11 @@ class DistanceToGo(Output):
 
     def __repr__(self) -> str:
         return f"DistanceToGo({self.region!r})"
+
+
+def aimed_share(share: float, total: float, pens: int) -> float:
+    """Return what to aim for in a pen that needs `share`, if all `pens` together need `total`."""
+    return share + _RESERVE * max(1 - total, 0) / pens
 
 
 def _waiting(swarm: Swarm) -> float:

@@ -54,10 +54,15 @@ class Objective(Immutable):
         self.effort = _penalty("effort", effort, swarm.input_size)
         self.smoothness = _penalty("smoothness", smoothness, swarm.input_size)
 
-    def changed(
-        self, index: int, reference: Any = None, weight: ArrayLike | None = None, effort: ArrayLike | None = None
-    ) -> "Objective":
-        """Return this objective on the same signals, with the goal of that `index` or the `effort` changed."""
+    def with_penalties(self, **penalties: ArrayLike | None) -> "Objective":
+        """Return this objective with whichever of `effort` and `smoothness` are given."""
+        size = self.swarm.input_size
+        return self._with(
+            **{name: _penalty(name, value, size) for name, value in penalties.items() if value is not None}
+        )
+
+    def changed(self, index: int, reference: Any = None, weight: ArrayLike | None = None) -> "Objective":
+        """Return this objective on the same signals, with the goal of that `index` changed."""
         goal = self.goals[index].changed(reference, weight)
         bound = goal.bind(self.swarm)
         entries = {
@@ -70,9 +75,15 @@ class Objective(Immutable):
             name: tuple(entry if k == index else old for k, old in enumerate(getattr(self, name)))
             for name, entry in entries.items()
         }
-        if effort is not None:
-            changes["effort"] = _penalty("effort", effort, self.swarm.input_size)
         return self._with(**changes)
+
+    def itemised(self, entries: Array, effort: float, smoothness: float) -> dict[str, float]:
+        """Return name → cost, given that of each of the r `entries`. A goal that is named twice gets its index."""
+        costs: dict[str, float] = {}
+        parts = np.split(entries, np.cumsum([reference.size for reference in self.references]))
+        for k, goal in enumerate(self.goals):
+            costs[f"{goal!r} {k}" if repr(goal) in costs else repr(goal)] = float(parts[k].sum())
+        return costs | {"effort": effort, "smoothness": smoothness}
 
     def targets(self, times: Array) -> Array:
         """Return every reference at `times` `(T,)`, side by side, `(T, r)`."""

@@ -25,7 +25,7 @@ def spread_routes(
     prior = sampler.prior
     root = prior.root().astype(np.float32)
     archive = _best_of_routes(genes, follow, *_judge(sampler, genes, follow))
-    for _ in range(generations):
+    for _ in sampler.budget.rounds(generations):
         genes, follow, _, _ = archive
         parents = rng.integers(len(genes), size=(_TOURNAMENT, children)).min(axis=0)
         steps = rng.standard_normal((children, prior.size), dtype=np.float32) @ root

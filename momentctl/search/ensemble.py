@@ -36,13 +36,14 @@ class Ensemble:
         """Give each island the better of its best genes and its mean, by their mean merits on the fixed draws."""
         genes = np.stack([islands.genes, islands.evolution.means], axis=1)
         manoeuvres = self._sampler.prior.manoeuvres(genes, islands.follow)
-        merits = np.mean([self._merits(manoeuvres, *draw) for draw in self._draws], axis=0).reshape(genes.shape[:2])
+        draws = (self._draws[k] for k in self._sampler.budget.rounds(_DRAWS, least=1))
+        merits = np.mean([self._merits(manoeuvres, *draw) for draw in draws], axis=0).reshape(genes.shape[:2])
         islands.genes = genes[np.arange(len(genes)), merits.argmin(axis=1)]
         islands.merits = merits.min(axis=1)
 
     def evolve(self, islands: Islands, generations: int) -> None:
         """Run `generations` on each island, each on a new draw. No sample is kept, since the best has been lucky."""
-        for _ in range(generations):
+        for _ in self._sampler.budget.rounds(generations):
             genes = islands.evolution.ask()
             manoeuvres = self._sampler.prior.manoeuvres(genes, islands.follow)
             islands.evolution.tell(self._merits(manoeuvres, *self._draw()).reshape(genes.shape[:2]))

@@ -10,7 +10,8 @@ from momentctl.core.immutable import Immutable
 from momentctl.core.operations import OPERATIONS
 from momentctl.native.laws import in_range
 from momentctl.problem.constraint_set import ConstraintSet
-from momentctl.search.steering import CLEARANCE, OPTIONS, channel_count, steering_law
+from momentctl.search.course import Course
+from momentctl.search.steering import CLEARANCE, OPTIONS, channel_count, pursuit_law
 
 # The laws are probed at this many points, for their symmetry and for the precision that they need.
 _PROBES = 200
@@ -21,10 +22,12 @@ _RESOLUTION = 1e-4
 # The walls' layer, and the least push of a wall that counts as an impact, in the leaders' clearances.
 _LAYER = 5.0
 _LEAST_PUSH = 0.02
+# The operations of `posts.c` for each pair of a point and a leader.
+_CHOOSING = 60
 
 
 class RolloutLaws(Immutable):
-    """The laws of `swarm`, the steering law, and the outputs and the rows of `conditions`.
+    """The laws of `swarm`, those that steer on `course`, and the outputs and the rows of `conditions`.
 
     Attributes:
         graphs: By the names under which `rollouts.c` calls them.
@@ -33,14 +36,15 @@ class RolloutLaws(Immutable):
         dtype: The precision of the roll-outs.
     """
 
-    def __init__(self, swarm: Swarm, conditions: ConstraintSet) -> None:
+    def __init__(self, swarm: Swarm, conditions: ConstraintSet, course: Course | None = None) -> None:
+        self.course = course or Course(swarm)
         self.swarm = swarm
         self.conditions = conditions
         features, combine = _observation(swarm, conditions)
         equations = swarm.equations
         x, crowd, *rest = equations.rate.symbols()
         nothing = Graph.of([x, ca.SX.sym("y", x.numel()), *rest[1:]], ca.SX(0, 1))
-        self.graphs = {
+        self.graphs = steering_graphs(self.course) | {
             "rate": Graph.of(
                 [x, crowd, *rest], equations.exits.unless_left(x, equations.rate.function(x, crowd, *rest))
             ),
@@ -48,8 +52,6 @@ class RolloutLaws(Immutable):
             "sensing": equations.sensing,
             "leader_rate": equations.leader_rate,
             "kick": _kick(swarm),
-            "confine": _confinement(swarm),
-            "steer": steering_law(swarm),
             "features": features,
             "combine": combine,
             "rows": conditions.graph,
@@ -78,13 +80,22 @@ class RolloutLaws(Immutable):
         # An exit has no slope that would show it, and a response may have none.
         return not self.swarm.exits and self.swarm.equations.additive
 
-    def operations(self, points: int, substeps: int) -> int:
+    def operations(self, points: int, substeps: int, posts: bool = False) -> int:
         """Return roughly how many arithmetic operations one interval takes for one sample."""
         size = {name: graph.work for name, graph in self.graphs.items()}
         pairs = points * (points - 1) // 2 if self.reciprocal else points**2
         rates = points * (size["rate"] + size["sensing"]) + pairs * size["pair_term"] + size["leader_rate"]
         motion = substeps * (2 * rates + points * (size["confine"] + size["kick"]))
-        return motion + points * size["features"] + size["steer"] + size["combine"] + 2 * size["rows"]
+        leaders = self.swarm.team.count
+        reading = points * size["features"]
+        if posts:
+            reading = (points + 2 * leaders) * size["survey"] + leaders * (points * _CHOOSING + size["confine"])
+        return motion + reading + leaders * size["pursue"] + size["combine"] + 2 * size["rows"]
+
+
+def steering_graphs(course: Course) -> dict[str, Graph]:
+    """Return the graphs that one decision on `course` needs."""
+    return {"pursue": pursuit_law(course), "survey": course.survey, "confine": _confinement(course.swarm)}
 
 
 def _kick(swarm: Swarm) -> Graph:

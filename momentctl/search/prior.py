@@ -4,6 +4,7 @@ import numpy as np
 
 from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
+from momentctl.search.influence import Influence
 from momentctl.search.steering import (
     CLEARANCE,
     FOLLOW,
@@ -11,12 +12,11 @@ from momentctl.search.steering import (
     OPTIONS,
     PACE,
     channel_count,
-    clearance_within,
+    least_lookahead,
+    task_clearance,
 )
 from momentctl.solvers.transcription import Task, Transcription
 
-# A leader's range ends where its effect has fallen to this share of the strongest.
-_FADED = 0.35
 # The standard deviations of the parts of a sample, relative to its island's length: what stays the same along the
 # path, what varies smoothly, and what differs from knot to knot.
 _CONSTANT = 0.7
@@ -49,18 +49,17 @@ class Prior:
         self.knot_entries = knots * channel_count(swarm)
         self.size = self.knot_entries + _LAST_GENES
         self.half_width = task.conditions.lengths.room
-        self._clearance = clearance_within(min(self.half_width, 2 * task.conditions.lengths.wall_margin))
+        self._clearance = task_clearance(task.conditions.lengths)
         self._swarm = swarm
         self._free_time = free_time
         self._duration = task.dt * problem.steps
         self._states = task.start[model.leader_rows].reshape(team.count, team.states)
-        self._context = np.append(task.start[model.parameter_rows], task.start[model.clock_rows])
+        self._context = model.context(task.start)
         self._centroid = cloud.weights @ cloud.points[:, :d]
         self._movable = ~swarm.domain.periodic.any()
         self._common, self._common_spread = self._common_inputs(cloud)
-        self._range = self._leader_range(cloud)
-        # A held input makes a leader with inertia overshoot, unless it looks two steps ahead.
-        self._least_lookahead = task.dt * (1 if team.states == d else 2)
+        self._range = Influence.on(swarm, cloud, self._states, self._common, self._context, self.half_width).range
+        self._least_lookahead = least_lookahead(team, task.dt)
         limited = np.isfinite(team.max_input) & np.isfinite(team.max_input_rate)
         slewing = (team.max_input[limited] / team.max_input_rate[limited]).max(initial=0)
         self._lookahead = max(1.5 * self._least_lookahead, slewing)
@@ -141,19 +140,6 @@ class Prior:
             spreads[i] = 1 / effect if 0 < effect < np.inf else 1.0
         middle = np.where(bounded, lower, 0) / 2 + np.where(bounded, upper, 0) / 2
         return np.where(bounded, middle, rest + spreads * ((lower >= 0) * 1.0 - (upper <= 0))), spreads
-
-    def _leader_range(self, cloud: WeightedPoints) -> float:
-        """Return the distance from the centroid within which the leaders act, at most half of the half width."""
-        swarm = self._swarm
-        d = swarm.team.dimension
-        distances = self.half_width * np.append(np.geomspace(1e-3, 0.5, 40), 1)
-        directions = np.vstack([np.eye(d), -np.eye(d)])
-        states = np.tile(self._states, (len(distances), len(directions), 1, 1))
-        states[..., :d] = (self._centroid + distances[:, None, None] * directions)[:, :, None]
-        rates = self._rates(cloud, states, self._common)
-        # Against their mean over the directions, the rates show what the leaders' place changes.
-        effects = np.nan_to_num(np.abs(rates - rates.mean(axis=1, keepdims=True)).mean(axis=(1, 3)) @ cloud.weights)
-        return float(min(distances[effects >= _FADED * effects.max()].max(), self.half_width / 2))
 
     def _rates(self, cloud: WeightedPoints, leaders: Array, common: Array) -> Array:
         """Return the points' rates `(..., n, states)` for the states `leaders` `(..., count, states)`."""

@@ -1,67 +1,22 @@
-/* Roll out a batch of manoeuvres, one in each lane. The laws are the graphs of equations.py.
-   Arrays have one spare entry, as C allows none of length zero. */
-#ifdef FIXED_SIZES
-typedef void Law;
-#define CALL(law, ...) law(__VA_ARGS__)
-#else
-/* Four of the narrowest registers, which is enough work for each instruction that is decoded. */
-#define BYTES 64
-#include "native/interpreter.c"
-#define CALL(law, ...) INTERPRET(s->swarm->law, __VA_ARGS__)
-#define STATES ((int)s->swarm->states)
-#define DIMENSION ((int)s->swarm->dimension)
-#define LEADER_STATES ((int)s->swarm->leader_states)
-#define LEADER_INPUTS ((int)s->swarm->leader_inputs)
-#define INPUTS ((int)s->swarm->inputs)
-#define CHANNELS ((int)s->swarm->channels)
-#define CONTEXT ((int)s->swarm->context)
-#define FEATURES ((int)s->swarm->feature_count)
-#define OBSERVED ((int)s->swarm->observed)
-#define ROWS ((int)s->swarm->row_count)
-#define DATA ((int)s->swarm->data)
-#define TIMED ((int)s->swarm->timed)
-#define WALLED ((int)s->swarm->walled)
-#define CROWD ((int)s->swarm->crowd)
-#define SENSED ((int)s->swarm->sensed)
-#define SOURCES ((int)s->swarm->sources)
-#define RECIPROCAL ((int)s->swarm->reciprocal)
-#define OPTIONS ((int)s->swarm->options)
-#define PACE ((int)s->swarm->pace)
-#endif
-/* As in rollouts.py. The scores are the cost, the violation, the contact, and the centroid halfway. */
-#define MOST_POINTS 64
-#define SCORES (3 + DIMENSION)
+/* Roll out a batch of manoeuvres, one in each lane. The laws are the graphs of equations.py. */
+#include "search/steering.c"
 
-/* What is not fixed when this is compiled without FIXED_SIZES, in the order of rollouts.py. */
-typedef struct {
-  long long states, dimension, leader_states, leader_inputs, inputs, channels, context, feature_count, observed,
-      row_count, data, timed, walled, crowd, sensed, sources, reciprocal, options, pace;
-  const Law *rate, *pair_term, *sensing, *leader_rate, *kick, *confine, *steer, *features, *combine, *rows;
-} Swarm;
-
-/* The fields of `Setting` in setting.py, in their order, after the swarm. */
-typedef struct {
-  const Swarm *swarm;
-  const REAL *points, *weights, *leaders, *previous, *context, *kicks, *blend, *roots, *references, *prices, *offsets,
-      *margins, *data, *soft, *hard, *effort, *smoothness, *spans;
-  const int *knot, *root_rows, *root_columns, *tracked;
-  long long point_count, steps, checks, substeps, knots, terms, goals, noisy;
-} Setting;
-
-static void broadcast(const REAL *values, int size, V *result) {
-  for (int i = 0; i < size; i++) result[i] = all(values[i]);
-}
+/* The fields of `Scores` in scores.py, up to the centroid halfway. */
+enum { COST, VIOLATION, CONTACT, UNDONE, WAY_LEFT, MIDWAY };
+#define SCORES (MIDWAY + DIMENSION)
+/* Under a law of posts, effort costs this many times as much once the herd is in. */
+#define UNREST 8
 
 /* The rates of the points x and of the leaders y. */
-static __attribute__((noinline)) void rates(const Setting *s, const V *restrict weights, const V *restrict x,
+NOINLINE void rates(const Setting *s, const V *restrict weights, const V *restrict x,
     const V *restrict y, const V *restrict u, const V *restrict context, V *restrict dx, V *restrict dy) {
   const int count = s->point_count;
   const V *common = u + LEADER_INPUTS;
-  V crowds[MOST_POINTS * CROWD + 1], sensed[SENSED + 1], term[CROWD + SENSED + 1];
+  V crowds[count * CROWD + 1], sensed[SENSED + 1], term[CROWD + SENSED + 1];
   for (int i = 0; i < count * CROWD; i++) crowds[i] = all(0);
   for (int i = 0; i < SENSED; i++) sensed[i] = all(0);
   for (int a = 0; a < count; a++) {
-    V crowd[CROWD + 1];
+    V crowd[CROWD + 1], seen[LEADER_STATES + 1];
     for (int i = 0; i < CROWD; i++) crowd[i] = crowds[a * CROWD + i];
     /* If g(x, y) = -g(y, x), one evaluation serves both points of a pair. */
     for (int b = RECIPROCAL ? a + 1 : 0; CROWD && b < count; b++) {
@@ -69,7 +24,12 @@ static __attribute__((noinline)) void rates(const Setting *s, const V *restrict 
       for (int i = 0; i < CROWD; i++) crowd[i] += weights[b] * term[i];
       if (RECIPROCAL) for (int i = 0; i < CROWD; i++) crowds[b * CROWD + i] -= weights[a] * term[i];
     }
-    CALL(rate, dx + a * STATES, x + a * STATES, crowd, y, common, context);
+    /* A bold point acts as if the leaders were farther off. */
+    for (int j = 0; j < LEADER_STATES; j += OWN_STATES) {
+      for (int i = 0; i < OWN_STATES; i++) seen[j + i] = y[j + i];
+      if (HERDS && s->boldness) EACH_AXIS(i) seen[j + i] += s->boldness[a] * (y[j + i] - x[a * STATES + i]);
+    }
+    CALL(rate, dx + a * STATES, x + a * STATES, crowd, seen, common, context);
     if (SENSED) CALL(sensing, term, x + a * STATES, y, common, context);
     for (int i = 0; i < SENSED; i++) sensed[i] += weights[a] * term[i];
   }
@@ -77,11 +37,10 @@ static __attribute__((noinline)) void rates(const Setting *s, const V *restrict 
 }
 
 /* One step of Heun's method. `draws` are the points' Brownian increments. Returns how far the walls have pushed. */
-static __attribute__((noinline)) V advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u,
-    const V *options, V *context, V *x, V *y) {
+NOINLINE V advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u,
+    const Options *options, V *context, V *x, V *y) {
   const int size = s->point_count * STATES;
-  V dx[MOST_POINTS * STATES], ahead[MOST_POINTS * STATES], dx_ahead[MOST_POINTS * STATES];
-  V shaken[MOST_POINTS * STATES];
+  V dx[size], ahead[size], dx_ahead[size], shaken[size];
   V dy[LEADER_STATES + 1], y_ahead[LEADER_STATES + 1], dy_ahead[LEADER_STATES + 1];
   V contact = all(0);
   rates(s, weights, x, y, u, context, dx, dy);
@@ -98,7 +57,8 @@ static __attribute__((noinline)) V advance(const Setting *s, V h, const REAL *dr
   for (int i = 0; i < LEADER_STATES; i++) y[i] += h / 2 * (dy[i] + dy_ahead[i]);
   for (int a = 0; a < size; a += STATES) {
     V kept[STATES];
-    CALL(confine, kept, x + a, ahead + a, options);
+    if (BOUNDED) confined(s, x + a, ahead + a, options, kept);
+    else memcpy(kept, ahead + a, sizeof kept);
     for (int i = 0; i < STATES; i++) x[a + i] = kept[i];
     for (int i = 0; WALLED && i < DIMENSION; i++)
       contact += weights[a / STATES] * greater(kept[i] - ahead[a + i], ahead[a + i] - kept[i]);
@@ -106,16 +66,13 @@ static __attribute__((noinline)) V advance(const Setting *s, V h, const REAL *dr
   return contact;
 }
 
-/* The observed vector w at a node, and the centroid. */
-static __attribute__((noinline)) void observe(const Setting *s, int node, const V *weights, const V *x, const V *y,
-    V *restrict w, V *restrict centroid) {
+/* The observed vector w at a node. Its outputs mean nothing unless the setting `observes`. */
+NOINLINE void observe(const Setting *s, int node, const V *weights, const V *x, const V *y, V *restrict w) {
   V means[FEATURES + 1], values[FEATURES + 1];
   for (int i = 0; i < FEATURES; i++) means[i] = all(0);
-  for (int i = 0; i < DIMENSION; i++) centroid[i] = all(0);
-  for (int a = 0; a < s->point_count; a++) {
+  for (int a = 0; s->observes && a < s->point_count; a++) {
     CALL(features, values, x + a * STATES);
     for (int i = 0; i < FEATURES; i++) means[i] += weights[a] * values[i];
-    for (int i = 0; i < DIMENSION; i++) centroid[i] += weights[a] * x[a * STATES + i];
   }
   CALL(combine, w, means, y);
   for (int i = 0; i < OBSERVED; i++) w[i] += s->offsets[node * OBSERVED + i];
@@ -137,29 +94,40 @@ static V goal_cost(const Setting *s, int step, const V *w) {
   return cost;
 }
 
-/* The steering law writes `inputs`, unless they are played `open_loop`. */
+/* Append the first lane's points to `history`, if one is kept. Return where it now ends. */
+static REAL *recorded(const Setting *s, REAL *history, const V *x) {
+  if (!history) return 0;
+  for (int i = 0; i < s->point_count * STATES; i++) *history++ = x[i][0];
+  return history;
+}
+
+/* The steering law writes `inputs`, but for those of the first `open_loop` steps. */
 static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loop, V *restrict scores, V *restrict x,
-    V *restrict inputs) {
-  const V *options = manoeuvre + s->knots * CHANNELS;
-  const V dt = s->spans[0] * options[PACE], length = dt / (REAL)s->checks, h = length / (REAL)s->substeps;
-  V weights[MOST_POINTS], y[LEADER_STATES + 1], context[CONTEXT + 1], centroid[DIMENSION];
+    V *restrict inputs, REAL *history) {
+  const Options *options = (const Options *)(manoeuvre + s->knots * CHANNELS);
+  const V dt = s->spans[0] * options->pace, length = dt / (REAL)s->checks, h = length / (REAL)s->substeps;
+  V weights[s->point_count], y[LEADER_STATES + 1], context[CONTEXT + 1];
   V u[INPUTS], previous[INPUTS], before[OBSERVED + 1], after[OBSERVED + 1];
-  V cost = all(0), worst = all(0), broken = all(0), contact = all(0);
+  V cost = all(0), worst = all(0), broken = all(0), contact = all(0), undone = all(0), way_left = all(0);
   const REAL *draws = SOURCES && s->noisy ? s->kicks : 0;
   broadcast(s->weights, s->point_count, weights);
   broadcast(s->points, s->point_count * STATES, x);
   broadcast(s->leaders, LEADER_STATES, y);
   broadcast(s->context, CONTEXT, context);
   broadcast(s->previous, INPUTS, previous);
-  observe(s, 0, weights, x, y, before, centroid);
+  observe(s, 0, weights, x, y, before);
+  history = recorded(s, history, x);
   for (int step = 0; step < s->steps; step++) {
     const V *knot = manoeuvre + s->knot[step] * CHANNELS, elapsed = step ? dt : all(s->spans[1]);
-    V wanted[CHANNELS];
+    V wanted[CHANNELS], standing[2] = {all(0), all(0)};
     for (int i = 0; i < CHANNELS; i++) wanted[i] = knot[i] + s->blend[step] * (knot[CHANNELS + i] - knot[i]);
-    if (open_loop) memcpy(u, inputs + step * INPUTS, sizeof u);
-    else CALL(steer, u, wanted, options, centroid, y, previous, &elapsed, context);
+    if (step < open_loop) memcpy(u, inputs + step * INPUTS, sizeof u);
+    else steer(s, options, x, y, previous, elapsed, context, wanted, u, standing);
+    undone += standing[0];
+    way_left += standing[1];
+    const V unrest = s->posts ? where((Bits)(standing[0] < (REAL)0.5), all(UNREST), all(1)) : all(1);
     for (int i = 0; i < INPUTS; i++) {
-      cost += s->effort[i] * u[i] * u[i] + s->smoothness[i] * (u[i] - previous[i]) * (u[i] - previous[i]);
+      cost += unrest * s->effort[i] * u[i] * u[i] + s->smoothness[i] * (u[i] - previous[i]) * (u[i] - previous[i]);
       inputs[step * INPUTS + i] = previous[i] = u[i];
     }
     for (int k = step * s->checks; k < (step + 1) * s->checks; k++) {
@@ -168,7 +136,8 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
         contact += advance(s, h, draws, weights, u, options, context, x, y);
         if (draws) draws += s->point_count * SOURCES;
       }
-      observe(s, k + 1, weights, x, y, after, centroid);
+      observe(s, k + 1, weights, x, y, after);
+      history = recorded(s, history, x);
       broadcast(s->data + k * DATA, DATA, data);
       CALL(rows, values, before, u, after, &length, data);
       for (int i = 0; i < ROWS; i++) {
@@ -179,21 +148,23 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
       }
       memcpy(before, after, sizeof before);
     }
-    cost += goal_cost(s, step, before);
-    for (int i = 0; step == s->steps / 2 && i < DIMENSION; i++) scores[SCORES - DIMENSION + i] = centroid[i];
+    if (!s->posts) cost += goal_cost(s, step, before);
+    if (step == s->steps / 2) find_centroid(s, x, scores + MIDWAY);
   }
-  scores[0] = cost;
-  scores[1] = worst + broken / (REAL)(s->steps * s->checks);
-  scores[2] = contact;
+  scores[COST] = cost;
+  scores[VIOLATION] = worst + broken / (REAL)(s->steps * s->checks);
+  scores[CONTACT] = contact;
+  scores[UNDONE] = undone / (REAL)s->steps;
+  scores[WAY_LEFT] = way_left / (REAL)s->steps;
 }
 
 int lanes(void) { return LANES; }
 
 /* Roll out the samples from `first` to before `last`. Each has a row in `manoeuvres`, `scores`, `ends` and `inputs`.
-   `work` holds a manoeuvre and its inputs in vectors. */
+   `work` holds a manoeuvre and its inputs in vectors. `history` is for a single sample, or null. */
 void roll_outs(const Setting *s, const REAL *manoeuvres, long long open_loop, long long first, long long last,
-    REAL *scores, REAL *ends, REAL *inputs, V *work) {
-  const int size = s->knots * CHANNELS + OPTIONS, length = s->steps * INPUTS, moving = s->point_count * STATES;
+    REAL *scores, REAL *ends, REAL *inputs, V *work, REAL *history) {
+  const int size = s->knots * CHANNELS + OPTIONS(s), length = s->steps * INPUTS, moving = s->point_count * STATES;
 #if defined(__SSE__)
   /* The tails of Gaussian laws fall below the normal range, where some processors are a hundred times slower. */
   const unsigned int mode = __builtin_ia32_stmxcsr(), flush_to_zero = 0x8040;
@@ -201,13 +172,13 @@ void roll_outs(const Setting *s, const REAL *manoeuvres, long long open_loop, lo
 #endif
   for (long begin = first; begin < last; begin += LANES) {
     const int used = last - begin < LANES ? (int)(last - begin) : LANES;
-    V found[SCORES], x[MOST_POINTS * STATES];
+    V found[SCORES], x[moving];
     for (int lane = 0; lane < LANES; lane++) {
       const long sample = begin + lane % used;
       for (int i = 0; i < size; i++) work[i][lane] = manoeuvres[sample * size + i];
-      for (int i = 0; open_loop && i < length; i++) work[size + i][lane] = inputs[sample * length + i];
+      for (int i = 0; i < open_loop * INPUTS; i++) work[size + i][lane] = inputs[sample * length + i];
     }
-    roll_out(s, work, open_loop, found, x, work + size);
+    roll_out(s, work, open_loop, found, x, work + size, history);
     for (int lane = 0; lane < used; lane++) {
       for (int i = 0; i < SCORES; i++) scores[(begin + lane) * SCORES + i] = found[i][lane];
       for (int i = 0; i < moving; i++) ends[(begin + lane) * moving + i] = x[i][lane];

@@ -4,6 +4,7 @@ A sample's result depends on no other sample, so it is the same however a batch 
 """
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,15 +15,13 @@ from momentctl.core.errors import CompilerWarning, warn
 from momentctl.native import Struct, aligned_zeros, compile_library, installed, will_compile
 from momentctl.native.laws import interpreted, lane_functions
 from momentctl.native.source import ROW_UNIT, gcc_options, macros
-from momentctl.search.equations import RolloutLaws
+from momentctl.search.course import Course
+from momentctl.search.equations import RolloutLaws, steering_graphs
+from momentctl.search.roadmap import Roadmap
 from momentctl.search.scores import NUMBERS, Scores, as_scores
 from momentctl.search.setting import Setting
-from momentctl.search.steering import OPTIONS, PACE
 
 SUBJECT = "the search"
-
-MOST_POINTS = 64
-"""A roll-out keeps its points on the stack."""
 
 # A compiler needs about a second for each 5,000 operations on vectors, which a search would no longer repay.
 _MOST_COMPILED_OPERATIONS = 30_000
@@ -31,6 +30,21 @@ _OPERATIONS_PER_CORE = 5e6
 # The code is in vectors already. With these passes it runs as fast as with all, and compiles up to three times faster.
 _PASSES = ("O1", "tree-vectorize", "peel-loops", "strict-aliasing", "expensive-optimizations")
 
+# The sizes in `swarm.c` that a single decision does not read.
+_ROLLOUT_SIZES: dict[str, Callable[[RolloutLaws], int]] = {
+    "FEATURES": lambda laws: laws.graphs["features"].size,
+    "OBSERVED": lambda laws: laws.conditions.size,
+    "ROWS": lambda laws: len(laws.conditions.labels),
+    "DATA": lambda laws: laws.conditions.data_size,
+    "TIMED": lambda laws: laws.swarm.externals.timed,
+    "WALLED": lambda laws: bool(laws.swarm.geometry),
+    "BOUNDED": lambda laws: laws.swarm.equations.bounded,
+    "CROWD": lambda laws: laws.swarm.equations.crowd_size,
+    "SENSED": lambda laws: laws.swarm.equations.sensed_size,
+    "SOURCES": lambda laws: laws.graphs["kick"].sizes[1],
+    "RECIPROCAL": lambda laws: laws.reciprocal,
+}
+
 
 def core_count() -> int:
     """Return how many cores this process may use."""
@@ -38,17 +52,17 @@ def core_count() -> int:
 
 
 class Rollouts:
-    """The roll-outs of `equations` by `rollouts.c`, on `cores` threads.
+    """The roll-outs of `equations` by `rollouts.c`, on `cores` threads. Its interpreter serves if `compiled` is false.
 
     Attributes:
         compiled: Whether the laws run as C, and not in its interpreter.
     """
 
-    def __init__(self, equations: RolloutLaws) -> None:
+    def __init__(self, equations: RolloutLaws, compiled: bool = True) -> None:
         self.cores = core_count()
         self.equations = equations
-        source = search_source(equations)
-        if source is None and will_compile(SUBJECT):
+        source = search_source(equations) if compiled else None
+        if compiled and source is None and will_compile(SUBJECT):
             warn(
                 f"The search is not compiled, as it has more than {_MOST_COMPILED_OPERATIONS:,} operations. It runs "
                 "more slowly. Use fewer leaders or constraints, or set MOMENTCTL_COMPILE=0 to do without a compiler.",
@@ -61,36 +75,60 @@ class Rollouts:
             library = installed(f"search_{np.dtype(equations.dtype)}")
             laws = {name: interpreted(graph, equations.dtype) for name, graph in equations.graphs.items()}
             self._swarm = Struct(**_sizes(equations), **laws)
-        self._lanes = library.function("lanes", int)()
+        self._maps = _roadmaps(equations.course, equations.dtype)
+        self.lanes = library.function("lanes", int)()
         self._roll_outs = library.function("roll_outs")
 
-    def __call__(self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None) -> Scores:
-        """Return what `manoeuvres` `(S, size)` do. Inputs `open_loop` `(S, N, inputs)` replace the steering law."""
+    def __call__(
+        self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None, history: Array | None = None
+    ) -> Scores:
+        """Return what `manoeuvres` `(S, size)` do. The inputs `open_loop` `(S, k, inputs)` act in the first k steps.
+
+        For a single manoeuvre, `history` `(K + 1, n, states)` is filled with the points at each node.
+        """
         equations = self.equations
         samples = np.ascontiguousarray(manoeuvres, equations.dtype)
         count = len(samples)
         scores: Any = np.empty((count, NUMBERS + equations.swarm.domain.dimension), equations.dtype)
         ends: Any = np.empty((count, *setting.points.shape), equations.dtype)
         inputs: Any = np.empty((count, setting.steps, len(setting.previous)), equations.dtype)
-        if open_loop is not None:
-            inputs[:] = open_loop
-        roll_outs = self._roll_outs.bind(Struct(swarm=self._swarm, **setting._asdict()), samples, open_loop is not None)
+        given = 0 if open_loop is None else open_loop.shape[1]
+        inputs[:, :given] = open_loop if given else 0
+        roll_outs = self._roll_outs.bind(Struct(swarm=self._swarm, **self._maps, **setting._asdict()), samples, given)
         vectors = samples.shape[1] + setting.steps * len(setting.previous)
 
         def run(first: int, last: int) -> None:
-            roll_outs(first, last, scores, ends, inputs, aligned_zeros(vectors, ROW_UNIT))
+            roll_outs(first, last, scores, ends, inputs, aligned_zeros(vectors, ROW_UNIT), history)
 
-        batches = -(-count // self._lanes)
-        total = count * setting.steps * setting.checks * equations.operations(setting.point_count, setting.substeps)
+        batches = -(-count // self.lanes)
+        each = equations.operations(setting.point_count, setting.substeps, bool(setting.posts))
+        total = count * setting.steps * setting.checks * each
         threads = max(1, min(self.cores, batches, int(total / _OPERATIONS_PER_CORE)))
-        cuts = [min(count, self._lanes * (batches * k // threads)) for k in range(threads + 1)]
-        # The pool ends with the call, so no thread outlives a search or is lost in a fork.
-        with ThreadPoolExecutor(threads) as pool:
-            others = [pool.submit(run, cuts[k], cuts[k + 1]) for k in range(1, threads)]
-            run(cuts[0], cuts[1])
-            for other in others:
-                other.result()
+        cuts = [min(count, self.lanes * (batches * k // threads)) for k in range(threads + 1)]
+        if threads == 1:
+            run(0, count)
+        else:
+            # The pool ends with the call, so no thread outlives a search or is lost in a fork.
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run, cuts, cuts[1:]))
         return as_scores(scores.T, ends, inputs)
+
+
+class Decisions:
+    """Single decisions of the steering laws on `course`, by the same C in its interpreter."""
+
+    def __init__(self, course: Course) -> None:
+        laws = {name: interpreted(graph) for name, graph in steering_graphs(course).items()}
+        sizes = _steering_sizes(course) | dict.fromkeys(_ROLLOUT_SIZES, 0)
+        self._shared = {"swarm": Struct(**sizes, **laws), **_roadmaps(course, np.float64)}
+        self._decide = installed("search_float64").function("decide")
+
+    def __call__(self, setting: Setting, knot: Array, options: Array) -> tuple[Array, Array]:
+        """Return the inputs, and `knot` with the waypoints that they head for."""
+        inputs = np.empty(len(setting.previous))
+        knot = np.array(knot, dtype=float)
+        self._decide(Struct(**self._shared, **setting._asdict()), knot, options, inputs)
+        return inputs, knot
 
 
 def search_source(equations: RolloutLaws) -> str | None:
@@ -102,29 +140,30 @@ def search_source(equations: RolloutLaws) -> str | None:
     return f'{gcc_options(*_PASSES)}{laws}{defined}#include "search/rollouts.c"\n'
 
 
-def _sizes(equations: RolloutLaws) -> dict[str, int]:
-    """Return the sizes of `rollouts.c`, in the order of its `Swarm`."""
-    swarm = equations.swarm
-    conditions = equations.conditions
-    sizes = {
+def _roadmaps(course: Course, dtype: type) -> dict[str, Struct]:
+    def struct(roadmap: Roadmap) -> Struct:
+        arrays: dict[str, Any] = {name: np.ascontiguousarray(array, dtype) for name, array in roadmap._asdict().items()}
+        return Struct(edge_count=len(roadmap.edges), corner_count=len(roadmap.corners), **arrays)
+
+    return dict(zip(("agents_map", "leaders_map"), map(struct, course.roadmaps), strict=True))
+
+
+def _steering_sizes(course: Course) -> dict[str, int]:
+    """Return the first sizes of the `Swarm` in `swarm.c`, in their order."""
+    swarm = course.swarm
+    return {
         "STATES": swarm.states.dimension,
         "DIMENSION": swarm.domain.dimension,
-        "LEADER_STATES": swarm.team.state_size,
-        "LEADER_INPUTS": swarm.team.input_size,
+        "LEADERS": swarm.team.count,
+        "OWN_STATES": swarm.team.states,
+        "OWN_INPUTS": swarm.team.inputs,
         "INPUTS": swarm.input_size,
-        "CHANNELS": equations.channels,
         "CONTEXT": swarm.externals.context_size,
-        "FEATURES": equations.graphs["features"].size,
-        "OBSERVED": conditions.size,
-        "ROWS": len(conditions.labels),
-        "DATA": conditions.data_size,
-        "TIMED": swarm.externals.timed,
-        "WALLED": bool(swarm.geometry),
-        "CROWD": swarm.equations.crowd_size,
-        "SENSED": swarm.equations.sensed_size,
-        "SOURCES": equations.graphs["kick"].sizes[1],
-        "RECIPROCAL": equations.reciprocal,
-        "OPTIONS": OPTIONS,
-        "PACE": PACE,
+        "HERDS": int(course.way is not None),
     }
-    return {name: int(size) for name, size in sizes.items()}
+
+
+def _sizes(equations: RolloutLaws) -> dict[str, int]:
+    """Return all of those sizes."""
+    sizes = {name: int(size(equations)) for name, size in _ROLLOUT_SIZES.items()}
+    return _steering_sizes(equations.course) | sizes

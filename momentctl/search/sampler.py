@@ -7,6 +7,7 @@ import numpy as np
 
 from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
+from momentctl.search.budget import ENDLESS, Budget
 from momentctl.search.evolution import Evolution
 from momentctl.search.prior import Prior
 from momentctl.search.rollouts import Rollouts
@@ -86,6 +87,7 @@ class Sampler(NamedTuple):
         time_cost: The cost of taking the whole duration.
         shortfall: The condition on the end, if there is one.
         report: Is told the number of roll-outs after each generation.
+        budget: Evolving stops at its end.
     """
 
     rollouts: Rollouts
@@ -98,6 +100,7 @@ class Sampler(NamedTuple):
     time_cost: float = 0.0
     shortfall: Shortfall | None = None
     report: Callable[[int], object] = lambda count: None
+    budget: Budget = ENDLESS
 
     @property
     def operations(self) -> int:
@@ -145,7 +148,7 @@ class Sampler(NamedTuple):
     def evolve(self, islands: Islands, generations: int) -> None:
         """Run `generations` on each island."""
         index = np.arange(len(islands.follow))
-        for _ in range(generations):
+        for _ in self.budget.rounds(generations):
             genes = islands.evolution.ask()
             manoeuvres = self.prior.manoeuvres(genes, islands.follow)
             scores = self.rollouts(self.setting, manoeuvres)

@@ -6,7 +6,7 @@ import numpy as np
 
 from momentctl.core.checks import Array
 
-NUMBERS = 3
+NUMBERS = 5
 """The leading fields of `Scores`, which are one number for each sample."""
 
 
@@ -17,6 +17,8 @@ class Scores(NamedTuple):
         cost: `(S,)`; infinite if the roll-out diverged.
         violation: Of the hard rows, in scales: the worst, plus the mean over time of their sum. `(S,)`.
         contact: How far the walls have pushed the points, on average and summed over the axes, `(S,)`.
+        undone, way_left: Under `Posts`, the means over time of how much of the task is undone, from 0 to 1, and of the
+            points' distance from the pen, `(S,)`.
         midway: The centroid after half the steps, `(S, d)`.
         ends: The points at the end, `(S, n, states)`.
         inputs: `(S, N, inputs)`.
@@ -25,6 +27,8 @@ class Scores(NamedTuple):
     cost: Array
     violation: Array
     contact: Array
+    undone: Array
+    way_left: Array
     midway: Array
     ends: Array
     inputs: Array
@@ -37,5 +41,5 @@ def as_scores(scores: Any, ends: Any, inputs: Any) -> Scores:
     table[:, diverged] = 0
     table[0, diverged] = np.inf
     ends[diverged] = 0
-    cost, violation, contact = table[:NUMBERS]
-    return Scores(cost, violation, contact, table[NUMBERS:].T, ends, inputs)
+    cost, violation, contact, undone, way_left = table[:NUMBERS]
+    return Scores(cost, violation, contact, undone, way_left, table[NUMBERS:].T, ends, inputs)

@@ -9,7 +9,9 @@ from momentctl.clouds.points import WeightedPoints
 from momentctl.clouds.strata import Strata
 from momentctl.core.checks import Array
 from momentctl.core.threads import OneThread
+from momentctl.models.model import MomentModel
 from momentctl.models.quadrature.nodes import NodeFinder
+from momentctl.search.budget import ENDLESS, Budget
 from momentctl.search.equations import RolloutLaws
 from momentctl.search.prior import Prior
 from momentctl.search.rollouts import Rollouts
@@ -73,6 +75,7 @@ class Search:
         time_cost: float = 0.0,
         shortfall: Shortfall | None = None,
         report: Callable[[float], object] = lambda share: None,
+        budget: Budget = ENDLESS,
     ) -> list[Manoeuvre]:
         """Return the best manoeuvres of a whole search, the best first, or none if every roll-out diverges.
 
@@ -89,7 +92,10 @@ class Search:
             if not np.isfinite(sampler.typical):
                 return []
             sampler = sampler._replace(
-                time_cost=time_cost, shortfall=shortfall, report=lambda count: report(count / schedule.rollouts)
+                time_cost=time_cost,
+                shortfall=shortfall,
+                report=lambda count: report(count / schedule.rollouts),
+                budget=budget,
             )
             samples = Tournament(schedule, population, rng).play(sampler, islands)
             return [sample for sample in samples if np.isfinite(sample.merit)]
@@ -105,7 +111,9 @@ class Search:
         rng = np.random.default_rng([seed, calls])
         kept = len(_KEPT_SPREADS)
         with self._one_thread():
-            cloud = Strata(self.cloud(task.start), _STEP_POINTS, self.problem.model.domain.dimension).central()
+            cloud = Strata(
+                model_cloud(self.problem.model, task.start), _STEP_POINTS, self.problem.model.domain.dimension
+            ).central()
             prior = Prior(self.problem, task, cloud, _STEP_KNOTS)
             means, roots, follow = prior.islands(_NEW_ISLANDS + kept, rng)
             if memory is not None:
@@ -131,11 +139,11 @@ class Search:
                 islands.genes, islands.follow, task.time, sampler.setting.substeps, parameters, calls + 1
             )
 
-    def cloud(self, state: Array) -> WeightedPoints:
-        """Return weighted points that stand for the model's `state`: its own, or else nodes with its moments."""
-        model = self.problem.model
-        if (particles := model.particles(state)) is not None:
-            return WeightedPoints(*particles)
-        moments = model.kernels.to_orthonormal(model.moments(state).full().ravel())
-        points, weights, _ = NodeFinder(model.kernels, _STEP_POINTS, model.swarm).from_moments(moments, project=True)
-        return WeightedPoints(points, weights)
+
+def model_cloud(model: MomentModel, state: Array) -> WeightedPoints:
+    """Return weighted points that stand for the `state` of `model`: its own, or else nodes with its moments."""
+    if (particles := model.particles(state)) is not None:
+        return WeightedPoints(*particles)
+    moments = model.kernels.to_orthonormal(model.moments(state).full().ravel())
+    points, weights, _ = NodeFinder(model.kernels, _STEP_POINTS, model.swarm).from_moments(moments, project=True)
+    return WeightedPoints(points, weights)

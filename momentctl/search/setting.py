@@ -6,21 +6,29 @@ import numpy as np
 
 from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
+from momentctl.search.course import Course
 from momentctl.search.equations import RolloutLaws
 from momentctl.search.steering import knot_weights
 from momentctl.solvers.transcription import Task, Transcription
 
 
 class Setting(NamedTuple):
-    """A task on a cloud, as the arrays that a roll-out reads. `rollouts.c` has the same fields in order.
+    """A task on a cloud, as the arrays that a roll-out reads. `swarm.c` has the same fields in order.
+
+    One decision needs only the fields that have no default.
 
     Attributes:
         points, weights, leaders, previous, context: The start.
+        spans: The length of a step, and the time since the previous input.
+        common_bounds: The lowest and the highest value of each common input, `(inputs, 2)`.
+        shares: The share that must be gathered, and that at which the leaders rest.
+        posts: Whether the manoeuvres have the constants of `Posts`. The task's goals then cost nothing.
         kicks: Each point's Brownian increments over each step of the integrator, `(K·substeps, n, k)`, if `noisy`.
+        boldness: For each point, by what share the leaders seem farther off to it than they are, `(n,)`.
         knot, blend: For each step, the knot before it and the weight of the knot after it.
         roots, root_rows, root_columns: The `terms` entries of the task's Rₖ that are not always zero.
         soft, hard: For each row, the weight of its squared violation, and that of its violation if it is hard.
-        spans: The length of a step, and the time since the previous input.
+        observes: Whether the outputs are needed.
     """
 
     points: Any
@@ -28,31 +36,51 @@ class Setting(NamedTuple):
     leaders: Any
     previous: Any
     context: Any
-    kicks: Any
-    blend: Any
-    roots: Any
-    references: Any
-    prices: Any
-    offsets: Any
-    margins: Any
-    data: Any
-    soft: Any
-    hard: Any
-    effort: Any
-    smoothness: Any
     spans: Any
-    knot: Any
-    root_rows: Any
-    root_columns: Any
-    tracked: Any
+    common_bounds: Any
+    shares: Any
     point_count: int
-    steps: int
-    checks: int
-    substeps: int
-    knots: int
-    terms: int
-    goals: int
-    noisy: int
+    posts: int
+    kicks: Any = None
+    boldness: Any = None
+    blend: Any = None
+    roots: Any = None
+    references: Any = None
+    prices: Any = None
+    offsets: Any = None
+    margins: Any = None
+    data: Any = None
+    soft: Any = None
+    hard: Any = None
+    effort: Any = None
+    smoothness: Any = None
+    knot: Any = None
+    root_rows: Any = None
+    root_columns: Any = None
+    tracked: Any = None
+    steps: int = 0
+    checks: int = 0
+    substeps: int = 0
+    knots: int = 0
+    terms: int = 0
+    goals: int = 0
+    noisy: int = 0
+    observes: int = 1
+
+    @classmethod
+    def at_start(cls, course: Course, cloud: WeightedPoints, posts: bool, dtype: type, **start: Any) -> "Setting":
+        """Return the setting of one decision. `start` holds `leaders`, `previous`, `context` and `spans`."""
+        swarm = course.swarm
+        bounds = swarm.input_bounds[:, swarm.team.input_size :].T
+        reals = cloud._asdict() | start | {"common_bounds": bounds, "shares": [course.share, course.aim]}
+        arrays: dict[str, Any] = {name: np.ascontiguousarray(value, dtype) for name, value in reals.items()}
+        return cls(**arrays, point_count=len(cloud.points), posts=int(posts))
+
+    def starting_as(self, other: "Setting") -> "Setting":
+        """Return this setting with the start of `other`."""
+        return self._replace(
+            **{name: getattr(other, name) for name in self._fields if name not in self._field_defaults}
+        )
 
 
 def step_phases(steps: int) -> Array:
@@ -68,6 +96,7 @@ def make_setting(
     knots: int,
     substeps: int,
     rng: np.random.Generator | None,
+    posts: bool = False,
 ) -> Setting:
     """Return `task` on `cloud`, for manoeuvres of `knots` knots and `substeps` Heun steps in each interval.
 
@@ -85,12 +114,17 @@ def make_setting(
         kicks = np.sqrt(task.dt / problem.checks / substeps) * normals
     knot, blend = knot_weights(knots, step_phases(problem.steps))
     rows, columns = np.nonzero(task.roots.any(axis=0))
-    reals = {
-        "points": cloud.points,
-        "weights": cloud.weights,
-        "leaders": task.start[model.leader_rows],
-        "previous": task.previous,
-        "context": np.append(task.start[model.parameter_rows], task.start[model.clock_rows]),
+    start = Setting.at_start(
+        equations.course,
+        cloud,
+        posts,
+        equations.dtype,
+        leaders=task.start[model.leader_rows],
+        previous=task.previous,
+        context=model.context(task.start),
+        spans=[task.dt, task.dt if task.elapsed is None else task.elapsed],
+    )
+    reals: dict[str, Any] = {
         "kicks": kicks,
         "blend": blend,
         "roots": task.roots[:, rows, columns],
@@ -103,13 +137,12 @@ def make_setting(
         "hard": (conditions.soft == 0) / conditions.scales,
         "effort": task.effort,
         "smoothness": task.smoothness,
-        "spans": [task.dt, task.dt if task.elapsed is None else task.elapsed],
     }
     indices = {"knot": knot, "root_rows": rows, "root_columns": columns, "tracked": problem.tracked}
-    return Setting(
-        **{name: np.ascontiguousarray(value, equations.dtype) for name, value in reals.items()},
-        **{name: np.ascontiguousarray(value, np.intc) for name, value in indices.items()},
-        point_count=len(cloud.points),
+    arrays: dict[str, Any] = {name: np.ascontiguousarray(value, equations.dtype) for name, value in reals.items()}
+    arrays |= {name: np.ascontiguousarray(value, np.intc) for name, value in indices.items()}
+    return start._replace(
+        **arrays,
         steps=problem.steps,
         checks=problem.checks,
         substeps=substeps,

@@ -1,4 +1,4 @@
-"""A manoeuvre, and the feedback law that turns it into inputs.
+"""A manoeuvre, and the pursuit that turns a leader's waypoint into its input.
 
 A manoeuvre is a flat vector. First come its knots, equally spaced in time, each with a waypoint `(d,)` for every
 leader and then the common inputs. Then come its options: `FOLLOW`, `LOOKAHEAD`, `PACE` and `CLEARANCE`.
@@ -7,10 +7,11 @@ Leader j heads for
     waypointⱼ(t) + follow · centroid(t).
 
 Pushing a flock from behind is unstable, so inputs that are sampled directly lose it. Waypoints that move with the
-centroid keep it in hand.
+centroid keep it in hand. If the constants of `Posts` follow the options, that law gives the waypoints instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -21,8 +22,11 @@ from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.core.graph import Graph
 from momentctl.core.regions.base import TINY
+from momentctl.dynamics.leaders import Team
 from momentctl.dynamics.walls.planes import region_planes
 from momentctl.problem.leader_limits import leader_room
+from momentctl.problem.lengths import Lengths
+from momentctl.search.course import Course
 
 FOLLOW = 0
 """The option that is 1 if the waypoints move with the centroid, and 0 if they are fixed to the ground."""
@@ -51,10 +55,25 @@ def clearance_within(room: float) -> float:
     return _CLEARANCE * room
 
 
+def task_clearance(lengths: Lengths) -> float:
+    """Return the `CLEARANCE` for a task of these `lengths`, which leaves the narrowest gap open."""
+    return clearance_within(min(lengths.room, 2 * lengths.wall_margin))
+
+
+def least_lookahead(team: Team, dt: float) -> float:
+    """Return the shortest `LOOKAHEAD` for inputs that are held for `dt`. A leader with inertia needs two steps."""
+    return dt * (1 if team.states == team.dimension else 2)
+
+
 def channel_count(swarm: Swarm) -> int:
     """Return the length of one knot."""
     team = swarm.team
     return team.count * team.dimension + swarm.input_size - team.input_size
+
+
+def resting_knot(swarm: Swarm) -> Array:
+    """Return the knot of a law of posts, which has no waypoints and leaves the common inputs at rest."""
+    return np.append(np.zeros(len(swarm.team.position_rows)), swarm.rest[swarm.team.input_size :])
 
 
 def knot_weights(knots: int, phases: Array) -> tuple[NDArray[np.intc], Array]:
@@ -70,19 +89,22 @@ def interpolate(knots: Array, phases: Array) -> Array:
     return knots[..., before, :] + weight[:, None] * (knots[..., before + 1, :] - knots[..., before, :])
 
 
-def steering_law(swarm: Swarm) -> Graph:
-    """Return (knot, options, centroid, leaders' states, previous input, time since it, context) → input.
+def pursuit_law(course: Course) -> Graph:
+    """Return the input of one leader, which keeps the limits on its size and on its rate.
 
-    The input keeps the limits on its size and on its rate.
+    The arguments are its waypoint, the options, the centroid, its state, all leaders' states, its previous input, the
+    time since that, the common inputs and the context.
     """
+    swarm = course.swarm
     team = swarm.team
     d = team.dimension
-    sizes = (channel_count(swarm), OPTIONS, d, team.state_size, swarm.input_size, 1, swarm.externals.context_size)
-    symbols = [ca.SX.sym("argument", size) for size in sizes]
-    knot, options, centroid, leaders, previous, elapsed, context = symbols
-    lower, upper = swarm.input_bounds
-    common = _clip(knot[team.count * d :, 0], lower[team.input_size :], upper[team.input_size :])
-    places = ca.vertsplit(leaders[team.position_rows.tolist(), 0], d) if team.count else []
+    shared = (swarm.input_size - team.input_size, swarm.externals.context_size)
+    symbols = [
+        ca.SX.sym("argument", size) for size in (d, OPTIONS, d, team.states, team.state_size, team.inputs, 1, *shared)
+    ]
+    waypoint, options, centroid, state, leaders, previous, elapsed, common, context = symbols
+    if not team.count:
+        return Graph.of(symbols, previous)
     # The law knows the crowd by its centroid alone, and takes the leaders to sense it there.
     crowd = ca.vertcat(centroid, ca.DM(swarm.states.center[d:]))
     sensing = swarm.fenced.equations.sensing.function
@@ -92,29 +114,25 @@ def steering_law(swarm: Swarm) -> Graph:
         sensed = sensing(crowd, states, common, context)
         return team.rate(states, ca.repmat(held, team.count), common, context, sensed)[: team.states]
 
-    inputs = []
-    for j in range(team.count):
-        waypoint = knot[j * d : (j + 1) * d] + options[FOLLOW] * centroid
-        state = leaders[j * team.states : (j + 1) * team.states]
-        others = [place for k, place in enumerate(places) if k != j and team.radius]
-        wanted = _pursue(swarm, state, waypoint, options, others, rate)
-        for i, slew in enumerate(team.max_input_rate):
-            if np.isfinite(slew):
-                last = previous[j * team.inputs + i]
-                wanted[i] = _clip(wanted[i], last - slew * elapsed, last + slew * elapsed)
-        # The limits on the size win over those on the rate.
-        inputs.append(_clip(wanted, *team.input_limits) if np.isfinite(team.max_input_rate).any() else wanted)
-    return Graph.of(symbols, ca.vertcat(*inputs, common))
+    # The leader itself is among the others, and has no effect there.
+    others = ca.vertsplit(leaders[team.position_rows.tolist(), 0], d) if course.spacing else []
+    wanted = _pursue(course, state, waypoint, options, others, rate)
+    for i, slew in enumerate(team.max_input_rate):
+        if np.isfinite(slew):
+            wanted[i] = _clip(wanted[i], previous[i] - slew * elapsed, previous[i] + slew * elapsed)
+    # The limits on the size win over those on the rate.
+    return Graph.of(symbols, _clip(wanted, *team.input_limits) if np.isfinite(team.max_input_rate).any() else wanted)
 
 
 def _pursue(
-    swarm: Swarm, state: ca.SX, waypoint: ca.SX, options: ca.SX, others: list[ca.SX], rate: Callable[..., ca.SX]
+    course: Course, state: ca.SX, waypoint: ca.SX, options: ca.SX, others: list[ca.SX], rate: Callable[..., ca.SX]
 ) -> ca.SX:
     """Return the input that, held for the lookahead, brings one leader nearest to `waypoint`.
 
     This is a velocity command for a single integrator, a PD law with a damping ratio of 0.7 for a double integrator,
     and pure pursuit for a unicycle. The leader keeps clear of the places `others`, and moves at `rate(state, input)`.
     """
+    swarm = course.swarm
     team = swarm.team
     d = team.dimension
     lookahead = options[LOOKAHEAD]
@@ -126,10 +144,11 @@ def _pursue(
     slopes = ca.jacobian(end, held)
     linear = not ca.depends_on(slopes, held)
     # At rest a unicycle's turn rate has no effect, so the iteration starts from a slow motion. One that cannot reverse
-    # keeps that much in every step, and so turns on the spot towards a waypoint behind it.
-    slow = (0.0 if linear else _SLOW) * np.where(np.isfinite(team.max_input), team.max_input, 1)
+    # keeps that much in every step, and so turns on the spot towards a waypoint behind it. At its waypoint it rests.
+    away = ca.fmin(ca.sumsqr(waypoint - state[:d]) / ca.fmax(clearance**2, TINY), 1)
+    slow = (0.0 if linear else _SLOW * away) * ca.DM(np.where(np.isfinite(team.max_input), team.max_input, 1))
     least, most = team.input_limits
-    moving = (np.where(least >= 0, slow, -np.inf), np.where(most <= 0, -slow, np.inf))
+    moving = (slow - np.where(least >= 0, 0, np.inf), np.where(most <= 0, 0, np.inf) - slow)
 
     def approach(inputs: ca.SX, target: ca.SX) -> ca.SX:
         for _ in range(1 if linear else _NEWTON_STEPS):
@@ -150,27 +169,47 @@ def _pursue(
         way = target - state[:d]
         fastest = ca.if_else(way > 0, ca.DM(team.state_limits[1, d:]), ca.DM(-team.state_limits[0, d:]))
         target = state[:d] + way / ca.fmax(ca.mmax(ca.fabs(way) / ca.fmax(_FULL_SPEED * lookahead * fastest, TINY)), 1)
-    inputs = approach(ca.SX(ca.DM(slow)), target)
-    if not swarm.walls and not others:
+    inputs = approach(ca.SX(slow), target)
+    if not (swarm.walls or course.closed or others):
         return inputs
     reached = ca.substitute(end, held, inputs)
-    return approach(inputs, _kept_clear(swarm, state[:d], reached, others, clearance + team.radius))
+    for plane in _planes(course, others):
+        gap, normal = plane(state[:d], reached)
+        reached = reached + normal * ca.fmax(clearance - gap, 0)
+    inputs = approach(inputs, reached)
+    velocity = rate(state, held)[:d]
+    if linear or not ca.depends_on(velocity, held):
+        return inputs
+    # An arc may touch a plane that its end is clear of. So a barrier function limits the present approach too.
+    for plane in _planes(course, others):
+        gap, normal = plane(state[:d], state[:d])
+        leaving = ca.dot(normal, velocity)
+        speed, slope = ca.substitute([leaving, ca.gradient(leaving, held)], [held], [inputs])
+        excess = ca.fmax(-speed - ca.fmax(gap - clearance / 2, 0) / lookahead, 0)
+        inputs = _clip(inputs + excess * slope / (ca.sumsqr(slope) + _DAMPING**2), least, most)
+    return inputs
 
 
-def _kept_clear(swarm: Swarm, start: ca.SX, end: ca.SX, others: list[ca.SX], clearance: ca.SX) -> ca.SX:
-    """Return the position `end`, moved out of the plane that touches each convex piece of wall nearest to `start`.
+def _planes(course: Course, others: list[ca.SX]) -> Iterator[Callable[[ca.SX, ca.SX], tuple[ca.SX, ca.SX]]]:
+    """Yield functions (start, end) → how far a leader's disc at the end is beyond a plane, and that plane's normal.
 
-    A move that ends beyond all those planes crosses no wall, however thin that is. The plane halfway to each of
-    `others` counts as a wall too.
+    One plane is halfway to each of `others`, and one touches each convex piece of wall nearest to the start. A move
+    that ends beyond them all crosses no wall, however thin that is.
     """
-    for other in others:
+    swarm = course.swarm
+
+    def halfway(other: ca.SX, start: ca.SX, end: ca.SX) -> tuple[ca.SX, ca.SX]:
         away = start - swarm.domain.nearest_image(other, start)
         distance = ca.sqrt(ca.sumsqr(away) + TINY)
-        end = end + away / distance * ca.fmax(clearance - distance / 2 - ca.dot(away, end - start) / distance, 0)
-    for plane in (plane for wall in swarm.walls for plane in region_planes(wall, swarm.domain)):
+        return (distance - course.spacing) / 2 + ca.dot(away, end - start) / distance, away / distance
+
+    def touching(plane: ca.Function, start: ca.SX, end: ca.SX) -> tuple[ca.SX, ca.SX]:
         gap, normal = plane(start, end)
-        end = end + normal * ca.fmax(clearance - gap, 0)
-    return end
+        return gap - swarm.team.radius, normal
+
+    yield from (partial(halfway, other) for other in others)
+    for wall in (*swarm.walls, *course.closed):
+        yield from (partial(touching, plane) for plane in region_planes(wall, swarm.domain))
 
 
 def _solve(matrix: ca.SX, vector: ca.SX) -> ca.SX:

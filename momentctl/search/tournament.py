@@ -8,7 +8,6 @@ from momentctl.clouds.points import WeightedPoints
 from momentctl.clouds.strata import Strata
 from momentctl.search.archive import spread_routes
 from momentctl.search.ensemble import Ensemble
-from momentctl.search.rollouts import MOST_POINTS
 from momentctl.search.sampler import Islands, Manoeuvre, Sampler
 
 SAMPLES = 48
@@ -64,7 +63,7 @@ USUAL = Schedule(8, 24, heats=((20, 12), (8, 14), (4, 20)), routes=0, finals=6, 
 """Enough to herd a flock round walls."""
 THOROUGH = Schedule(8, 32, heats=((12, 12), (12, 24), (6, 60)), routes=50, finals=20, patience=3, operations=4e10)
 """For when the usual search has failed, or when the cost itself is what is wanted."""
-EXHAUSTIVE = Schedule(16, MOST_POINTS, ((24, 16), (16, 25), (6, 60)), routes=80, finals=20, patience=3, operations=1e11)
+EXHAUSTIVE = Schedule(16, 64, ((24, 16), (16, 25), (6, 60)), routes=80, finals=20, patience=3, operations=1e11)
 """The last try before a task is called infeasible."""
 
 
@@ -85,7 +84,7 @@ class Tournament:
             islands = self._with_routes(sampler, islands)
         for count, generations in later:
             self._heat(sampler, islands, count, generations)
-        if schedule.finals:
+        if schedule.finals and sampler.budget.left > 0:
             sampler = self._final(sampler, islands, schedule.fine_points)
         islands.keep_best(_FINALISTS)
         return sampler.rescore(islands)
@@ -135,6 +134,6 @@ class Tournament:
             before = islands.merits.min()
             judge.evolve(islands, min(_BLOCK, affordable - done))
             idle = 0 if not done or before - islands.merits.min() > _WORTHWHILE * abs(before) else idle + 1
-            if idle >= schedule.patience:
+            if idle >= schedule.patience or sampler.budget.left <= 0:
                 break
         return sampler

@@ -1,6 +1,8 @@
 """Gauss–Newton on the inputs, iterated until it converges."""
 
 from dataclasses import dataclass
+from math import inf
+from time import perf_counter
 
 import numpy as np
 
@@ -58,9 +60,11 @@ class GaussNewton:
 
     Each iteration takes time and memory in proportion to the number of steps. The object holds its buffers, so build
     it once for a problem, and once for each thread. With `real_time`, building it takes longer and iterating less.
+    Unless a call has a deadline of its own, it stops iterating once `perf_counter` reads `until`.
     """
 
-    def __init__(self, problem: Transcription, real_time: bool = False) -> None:
+    def __init__(self, problem: Transcription, real_time: bool = False, until: float = inf) -> None:
+        self.until = until
         self.problem = problem
         self.iteration = Iteration(problem, real_time)
         self.rollout = self.iteration.local.rollout
@@ -84,7 +88,7 @@ class GaussNewton:
         start. That is `converged` only if the iteration settled there within `iterations`, under light damping.
         """
         iteration = self.iteration
-        point = iteration.start(task, inputs, deadline or Deadline())
+        point = iteration.start(task, inputs, deadline or Deadline(self.until, perf_counter))
         best = point if point.feasible else None
         tuning = _Tuning()
         refined = False

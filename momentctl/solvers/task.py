@@ -66,6 +66,16 @@ class Task:
         penalties += self.pull * (inputs - self.anchor) ** 2
         return float(residuals @ residuals + np.sum(self.prices * tracked) + penalties.sum()), residuals
 
+    def terms(self, tracked: Array, inputs: Array) -> tuple[Array, float, float]:
+        """Return that cost in parts: one for each tracked entry `(r,)`, the effort, and the smoothness."""
+        residuals = self.cost(tracked, inputs)[1].reshape(tracked.shape)
+        entries = np.sum(residuals**2 + self.prices * tracked, axis=0)
+        return (
+            entries,
+            float(np.sum(self.effort * inputs**2)),
+            float(np.sum(self.smoothness * self.changes(inputs) ** 2)),
+        )
+
     def magnitude(self, cost: float, tracked: Array) -> float:
         """Return a positive size for the `cost` of `tracked` `(N, r)`, for tolerances to be relative to."""
         priced = self.prices * tracked

@@ -81,6 +81,11 @@ class Transcription(Immutable):
         outputs = [self.model.output(output)(state) for output in self.conditions.outputs]
         return ca.Function("observe", [state], [ca.vertcat(*outputs, state[self.model.leader_rows, 0])])
 
+    def over(self, steps: int) -> "Transcription":
+        """Return this problem over another number of `steps`."""
+        bounds = tuple(np.tile(bound, (steps, 1)) for bound in self.input_bounds)
+        return self._with(steps=steps, intervals=steps * self.checks, _bounds_by_step=bounds)
+
     def receding_margins(self, conditions: ConstraintSet) -> Array:
         """Return the margins `(K, q)` of a controller, which are wider than a plan's on hard rows of the followers."""
         growth = np.minimum(np.arange(self.intervals) / (_RESERVE_STEPS * self.checks), 1)

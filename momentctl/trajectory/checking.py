@@ -14,6 +14,7 @@ from momentctl.problem.constraint_set import TOLERANCE
 from momentctl.problem.lengths import Lengths
 from momentctl.problem.objective import Objective
 from momentctl.problem.signals import signal_scale
+from momentctl.search.budget import Budget
 from momentctl.solvers.transcription import Solution, Task, Transcription
 from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.replay import SAMPLES, Player
@@ -82,13 +83,13 @@ class Checker:
         return self._judge(run, dt)
 
     def carry(self, feedback: Feedback, draw: int = 0, fine: bool = False) -> Attempt:
-        """Play `feedback` on the agents, which turns it into inputs on the plan's grid."""
-        d = self._swarm.domain.dimension
+        """Play `feedback` on the agents. Its steps are the plan's, or else a multiple of the replay's samples."""
+        steps = len(feedback.schedule)
 
         def decide(step: int, agents: Array, leaders: Array, previous: Array) -> Array:
-            return feedback.input(step * feedback.dt, agents[:, :d].mean(axis=0), leaders, previous)
+            return feedback.input(step * feedback.dt, None, leaders, previous, agents=agents)
 
-        run = self.player.play(decide, self.problem.steps, feedback.dt, draw, fine)
+        run = self.player.play(decide, steps, feedback.dt, draw, fine, SAMPLES if steps == self.problem.steps else 1)
         return self._judge(run, feedback.dt)._replace(feedback=feedback)
 
     def compare(self, attempt: Attempt, predicted: Array) -> Attempt:
@@ -97,14 +98,26 @@ class Checker:
         errors = [self._error(output, predicted[:, at], attempt.actual[:, at])[1] for output, at in entries.items()]
         return attempt._replace(error=max(errors, default=0.0))
 
-    def model_errors(self, attempt: Attempt) -> tuple[dict[str, float], float]:
-        """Return the `errors` and the `error` of a `Plan`: the model's own, with no correction by any replay."""
+    def model_errors(self, attempt: Attempt, budget: Budget) -> tuple[dict[str, float], float]:
+        """Return the `errors` and the `error` of a `Plan`: the model's own, with no correction by any replay.
+
+        There are none if the `budget` runs out.
+        """
         problem = self.problem
         model = problem.model
         last = len(attempt.inputs) - 1
-        drive = Drive(self._swarm, 0.0, self.player.leaders, lambda t: attempt.inputs[min(int(t / attempt.dt), last)])
+        stride = self._samples(attempt.run) // problem.checks
+
+        def inputs(t: float) -> Array:
+            if budget.left < 0:
+                raise TimeoutError
+            return attempt.inputs[min(int(t / attempt.dt), last)]
+
         try:
-            run = simulate_model(model, self.task.nodes(attempt.dt), self.task.start, drive, _PREDICTION_TOLERANCE)
+            drive = Drive(self._swarm, 0.0, self.player.leaders, inputs)
+            run = simulate_model(model, attempt.run.time[::stride], self.task.start, drive, _PREDICTION_TOLERANCE)
+        except TimeoutError:
+            return {}, np.inf
         except SolverError:
             return dict.fromkeys(map(repr, self._conditions.outputs), np.inf), np.inf
         predicted = problem.observe(run.states).full().T
@@ -115,7 +128,7 @@ class Checker:
         if any(goal.regions for goal in self.objective.goals) and not self._swarm.domain.periodic.any():
             # A crowd may be as far from a region as predicted, and yet somewhere else.
             centroid = next((output for output in pairs if isinstance(output, Centroid)), Centroid())
-            actual = attempt.run.measure(centroid)[:, :: SAMPLES // problem.checks]
+            actual = attempt.run.measure(centroid)[:, ::stride]
             pairs[centroid] = (model.centroid_and_covariance(run.states)[0].full().T, actual.T)
             judged.append(centroid)
         errors: dict[str, float] = {}
@@ -160,14 +173,21 @@ class Checker:
             return worst if worst > max(_NEARLY * TOLERANCE, self.tolerance) else 0.0
         return worst if broken > TOLERANCE or max(misses, default=0) > self.tolerance else 0.0
 
+    def _samples(self, run: AgentResponse) -> int:
+        """Return how many samples of `run` make one step of the plan."""
+        return (len(run.time) - 1) // self.problem.steps
+
     def _judge(self, run: AgentResponse, dt: float) -> Attempt:
         problem = self.problem
         conditions = self._conditions
-        inputs = run.inputs[:, :-1:SAMPLES].T
+        samples = self._samples(run)
+        inputs = run.inputs[:, : -1 : round(dt / run.time[1])].T
         observed = conditions.observe(run)
         rows = conditions.on_agents(run, observed)
-        stride = SAMPLES // problem.checks
-        cost = self.task.cost(observed[SAMPLES::SAMPLES, problem.tracked], inputs)[0]
+        stride = samples // problem.checks
+        # Inputs that change within a step count by their mean over it.
+        means = inputs.reshape(problem.steps, -1, inputs.shape[1]).mean(axis=1)
+        cost = self.task.cost(observed[samples::samples, problem.tracked], means)[0]
         softly = float(np.sum(np.minimum(rows[stride::stride], 0) ** 2 @ conditions.soft)) / problem.checks
         failure = conditions.worst(run.time, rows)
         shortfall = 0.0 if failure is None else conditions.broken(rows)
@@ -175,5 +195,5 @@ class Checker:
             if goal.required and (amount := goal.shortfall(self._swarm, run, self.tolerance)):
                 failure = failure or InfeasibleError(repr(goal), float(run.time[-1]), amount)
                 shortfall += amount / signal_scale(goal.output, np.array([amount]), conditions.lengths)
-        total = cost + softly + self.time_cost * dt / self.task.dt
+        total = cost + softly + self.time_cost * run.time[-1] / (problem.steps * self.task.dt)
         return Attempt(inputs, dt, run, observed[::stride], rows, cost, total, failure, shortfall)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from momentctl.search.budget import Budget
 from momentctl.trajectory.checking import Attempt, Checker
 from momentctl.trajectory.spread import Spread
 
@@ -22,12 +23,12 @@ class Confirmation(NamedTuple):
     spread: Spread | None = None
 
 
-def confirm(checker: Checker, attempt: Attempt) -> Confirmation:
+def confirm(checker: Checker, attempt: Attempt, budget: Budget) -> Confirmation:
     """Replay `attempt` with other noise; or, if it was recorded under feedback, open loop and more exactly."""
     if attempt.failure is not None:
         return Confirmation(attempt)
     if checker.player.swarm.noise is not None:
-        return _under_noise(checker, attempt)
+        return _under_noise(checker, attempt, budget)
     if attempt.feedback is None:
         return Confirmation(attempt)
     # If the manoeuvre is unstable, the difference between the two integrations grows until it shows.
@@ -37,22 +38,30 @@ def confirm(checker: Checker, attempt: Attempt) -> Confirmation:
     return Confirmation(attempt, needs_feedback=True)
 
 
-def _under_noise(checker: Checker, attempt: Attempt) -> Confirmation:
-    draws = range(1, SEEDS)
-    replays = [attempt, *(checker.replay(attempt.inputs, attempt.dt, draw) for draw in draws)]
+def _under_noise(checker: Checker, attempt: Attempt, budget: Budget) -> Confirmation:
+    replays = [
+        attempt,
+        *(checker.replay(attempt.inputs, attempt.dt, 1 + k) for k in budget.next(0.5).rounds(SEEDS - 1)),
+    ]
     needs_feedback = False
     if attempt.feedback is not None and attempt.feedback.follow and _losses(replays):
-        steered = [attempt, *(checker.carry(attempt.feedback, draw) for draw in draws)]
+        steered = [attempt, *(checker.carry(attempt.feedback, draw) for draw in range(1, len(replays)))]
         if needs_feedback := _losses(steered) < _losses(replays):
             replays = steered
+    return Confirmation(attempt, needs_feedback, spread_of(checker, replays))
+
+
+def spread_of(checker: Checker, replays: list[Attempt]) -> Spread | None:
+    """Return the spread of `replays`, if there are several."""
+    if len(replays) < 2:
+        return None
     swarm = checker.player.swarm
     ends = [[goal.trace(swarm, each.run).values[..., -1] for each in replays] for goal in checker.objective.goals]
-    spread = Spread(
+    return Spread(
         costs=np.array([each.cost for each in replays]),
         ends=tuple(np.array(values) for values in ends),
         held=np.array([each.failure is None for each in replays]),
     )
-    return Confirmation(attempt, needs_feedback, spread)
 
 
 def _losses(replays: list[Attempt]) -> int:

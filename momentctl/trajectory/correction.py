@@ -6,12 +6,14 @@ near the last ones, where the correction is valid.
 """
 
 from dataclasses import replace
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
 from momentctl.core.errors import SolverError
 from momentctl.solvers.collocation import Collocation
+from momentctl.solvers.deadline import Deadline
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.transcription import Solution, Task
 from momentctl.trajectory.checking import Attempt, Checker
@@ -81,7 +83,9 @@ class Corrector:
             return guess
         solver = Collocation(self._problem, pieces=2 // self._problem.checks, iterations=_IPOPT_ITERATIONS)
         data = self._problem.conditions.data(task.nodes(guess.dt))
-        return solver.solve(replace(task, data=data), guess, time_cost)
+        return solver.solve(
+            replace(task, data=data), guess, time_cost, deadline=Deadline(self._newton.until, perf_counter)
+        )
 
     def correct(self, last: ReplayedSolution, rival: Attempt | None) -> ReplayedSolution:
         """Return `last` after as many Gauss–Newton corrections as it needs to agree with its replay."""
@@ -90,7 +94,7 @@ class Corrector:
         failures = 0
         for round_ in range(_ROUNDS):
             # Failing once may be the fault of a correction that the next replay mends.
-            if checker.is_good(best.attempt) or failures > 1:
+            if checker.is_good(best.attempt) or failures > 1 or perf_counter() > self._newton.until:
                 break
             task = self._corrected(last, _PROXIMAL_GROWTH**round_)
             gridded = on_grid(self._problem, task, last.solution.dt)

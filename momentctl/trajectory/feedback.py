@@ -1,30 +1,43 @@
 """The feedback law that a plan was found with."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.swarm import Swarm
-from momentctl.core.checks import Array, as_number, as_positive, as_vector
+from momentctl.clouds.points import WeightedPoints
+from momentctl.clouds.strata import Strata
+from momentctl.core.checks import Array, as_number, as_points, as_positive, as_vector
 from momentctl.core.immutable import Immutable
-from momentctl.native import Evaluator
-from momentctl.search.setting import step_phases
+from momentctl.search.course import Course
+from momentctl.search.posts import Posts
+from momentctl.search.rollouts import Decisions
+from momentctl.search.setting import Setting, step_phases
 from momentctl.search.steering import (
     CLEARANCE,
     FOLLOW,
     LOOKAHEAD,
     OPTIONS,
+    PACE,
     channel_count,
     clearance_within,
     interpolate,
-    steering_law,
+    least_lookahead,
+    resting_knot,
 )
+from momentctl.search.tuning import Tuned
 from momentctl.storage.container import Record, Tree
+
+# One decision reads a crowd by at most this many points.
+_MOST_POINTS = 256
 
 
 class Feedback(Immutable):
     """In step k, leader j heads for waypointₖⱼ + follow · centroid, as fast as its limits allow.
+
+    With `posts` it heads for a post behind a group of agents instead, which does not depend on the time.
 
     Attributes:
         schedule: For each step, the leaders' flat waypoints and then the common inputs, `(N, channels)`.
@@ -32,12 +45,27 @@ class Feedback(Immutable):
         lookahead: The time within which a leader tries to reach its waypoint.
         dt: The length of a step.
         clearance: The distance that leaders aim to keep from walls and from the domain's edge.
+        course: The pen, and what else the leaders keep clear of.
+        posts: The constants of the law of posts, or `None` for waypoints.
+        patience: How long a drive by that law may make no progress before it counts as stalled.
     """
 
     def __init__(
-        self, swarm: Swarm, schedule: Array, follow: float, lookahead: float, dt: float, clearance: float | None = None
+        self,
+        swarm: Swarm,
+        schedule: Array,
+        follow: float,
+        lookahead: float,
+        dt: float,
+        clearance: float | None = None,
+        course: Course | None = None,
+        posts: Posts | None = None,
+        patience: float = 0.0,
     ) -> None:
         self.swarm = swarm
+        self.course = course or Course(swarm)
+        self.posts = posts
+        self.patience = patience
         self.schedule = schedule
         self.follow = follow
         self.lookahead = lookahead
@@ -45,24 +73,63 @@ class Feedback(Immutable):
         self.clearance = clearance_within(swarm.domain.inner_radius) if clearance is None else clearance
 
     @classmethod
-    def of(cls, swarm: Swarm, knots: Array, options: Array, steps: int, dt: float) -> "Feedback":
+    def of(
+        cls, swarm: Swarm, knots: Array, options: Array, steps: int, dt: float, course: Course | None = None
+    ) -> "Feedback":
         """Return the law of the search's manoeuvre with `knots` and `options`, on `steps` steps of `dt`."""
         schedule = interpolate(knots, step_phases(steps))
-        return cls(swarm, schedule, float(options[FOLLOW]), float(options[LOOKAHEAD]), dt, float(options[CLEARANCE]))
+        follow, lookahead, clearance = options[[FOLLOW, LOOKAHEAD, CLEARANCE]].tolist()
+        posts = Posts(*options[OPTIONS:].tolist()) if len(options) > OPTIONS else None
+        return cls(swarm, schedule, follow, lookahead, dt, clearance, course, posts)
 
-    def waypoints(self, t: float, centroid: ArrayLike) -> Array:
-        """Return where the leaders head at time `t`, `(count, d)`, if the agents' centroid is `centroid` `(d,)`."""
+    @classmethod
+    def of_posts(cls, course: Course, tuned: Tuned, steps: int) -> "Feedback":
+        """Return the law that was `tuned` on `course`, with the common inputs at rest for `steps` steps."""
+        swarm = course.swarm
+        return cls.of(swarm, np.tile(resting_knot(swarm), (2, 1)), tuned.options, steps, tuned.dt, course)._with(
+            patience=tuned.patience
+        )
+
+    def every(self, dt: float) -> "Feedback":
+        """Return this law with steps of `dt`."""
+        return self._with(dt=dt)
+
+    def with_posts(self, posts: Posts) -> "Feedback":
+        """Return this law with other constants."""
+        return self._with(posts=posts)
+
+    def options(self, held: float) -> Array:
+        """Return this law as the end of a manoeuvre, for inputs that are `held` that long."""
+        options = np.zeros(OPTIONS)
+        options[FOLLOW] = self.follow
+        options[PACE] = 1
+        options[CLEARANCE] = self.clearance
+        # A leader that looks less far ahead than it holds its input overshoots.
+        options[LOOKAHEAD] = max(self.lookahead, least_lookahead(self.swarm.team, held) if self.posts else held)
+        return np.append(options, self.posts or [])
+
+    def waypoints(
+        self, t: float, centroid: ArrayLike, leaders: ArrayLike | None = None, *, agents: ArrayLike | None = None
+    ) -> Array:
+        """Return where the leaders head at time `t`, `(count, d)`. The arguments are those of `input`.
+
+        Posts depend on where the `leaders` are. Without them, each is taken to come from the centroid.
+        """
         team = self.swarm.team
-        d = team.dimension
-        return self._knot(t)[: team.count * d].reshape(-1, d) + self.follow * as_vector("centroid", centroid, d)
+        if leaders is None and team.count:
+            leaders = np.tile(as_vector("centroid", centroid, team.dimension), (team.count, 1))
+        knot = self._decided(t, centroid, agents, leaders, 0.0, self.dt)[1]
+        return knot[: len(team.position_rows)].reshape(-1, team.dimension)
 
     def input(
         self,
         t: float,
-        centroid: ArrayLike,
+        centroid: ArrayLike | None,
         leaders: ArrayLike | None,
         previous: ArrayLike = 0.0,
         dt: float | None = None,
+        *,
+        agents: ArrayLike | None = None,
     ) -> Array:
         """Return the input `(inputs,)` to hold from `t` on. Past the plan's end the last waypoints stay in force.
 
@@ -70,29 +137,47 @@ class Feedback(Immutable):
             t, centroid, leaders: The time, the agents' centroid `(d,)`, and the leaders' states `(count, states)`.
             previous: The input before, from which the rate limits count.
             dt: How long each input is held, by default the plan's own step.
+            agents: Their whole states `(N, states)`, in place of the centroid. Without them `posts` sees no stray.
         """
+        return self._decided(t, centroid, agents, leaders, previous, self.dt if dt is None else as_positive("dt", dt))[
+            0
+        ]
+
+    def _decided(
+        self,
+        t: float,
+        centroid: ArrayLike | None,
+        agents: ArrayLike | None,
+        leaders: ArrayLike | None,
+        previous: ArrayLike,
+        held: float,
+    ) -> tuple[Array, Array]:
         swarm = self.swarm
-        d = swarm.domain.dimension
-        held = self.dt if dt is None else as_positive("dt", dt)
-        options = np.zeros(OPTIONS)
-        options[FOLLOW] = self.follow
-        options[CLEARANCE] = self.clearance
-        # A leader that looks less far ahead than it holds its input overshoots.
-        options[LOOKAHEAD] = max(self.lookahead, held)
-        (inputs,) = Evaluator(self._law)(
-            self._knot(t),
-            options,
-            as_vector("centroid", centroid, d),
-            swarm.team.as_states(leaders),
-            as_vector("previous", previous, swarm.input_size, spread=True),
-            held,
-            swarm.context(t),
+        setting = Setting.at_start(
+            self.course,
+            self._cloud(centroid, agents),
+            self.posts is not None,
+            np.float64,
+            leaders=swarm.team.as_states(leaders),
+            previous=as_vector("previous", previous, swarm.input_size, spread=True),
+            context=swarm.context(t),
+            spans=[held, held],
         )
-        return inputs.reshape(-1)
+        return self._decide(setting, self._knot(t), self.options(held))
+
+    def _cloud(self, centroid: Any, agents: ArrayLike | None) -> WeightedPoints:
+        states = self.swarm.states
+        d = self.swarm.domain.dimension
+        if agents is None:
+            return WeightedPoints(np.append(as_vector("centroid", centroid, d), states.center[d:])[None], np.ones(1))
+        points = as_points("agents", agents, states.dimension)
+        if self.posts is None:
+            points = points.mean(axis=0, keepdims=True)
+        return Strata(WeightedPoints.equal(points), _MOST_POINTS, d).central()
 
     @cached_property
-    def _law(self) -> object:
-        return steering_law(self.swarm).function
+    def _decide(self) -> Decisions:
+        return Decisions(self.course)
 
     def _knot(self, t: float) -> Array:
         # A time that is a step's start but for rounding belongs to that step.
@@ -101,7 +186,12 @@ class Feedback(Immutable):
 
     def record(self) -> Tree:
         """Return the entries of this law in a saved file, which holds the swarm already."""
-        return {name: getattr(self, name) for name in ("schedule", "follow", "lookahead", "dt", "clearance")}
+        tree = {name: getattr(self, name) for name in ("schedule", "follow", "lookahead", "dt", "clearance")}
+        if self.course.way is not None:
+            tree["course"] = self.course.record()
+        if self.posts is not None:
+            tree |= {"posts": np.array(self.posts), "patience": float(self.patience)}
+        return tree
 
     @classmethod
     def from_record(cls, record: Record, swarm: Swarm) -> "Feedback":
@@ -110,8 +200,16 @@ class Feedback(Immutable):
         if len(schedule) == 0 or record.number("dt") <= 0:
             raise record.fault("schedule", "have a step of positive length")
         clearance = record.number("clearance") if "clearance" in record else None
-        return cls(swarm, schedule, record.number("follow"), record.number("lookahead"), record.number("dt"), clearance)
+        course = Course.from_record(record["course"], swarm) if "course" in record or "posts" in record else None
+        posts = Posts(*record.floats("posts", len(Posts._fields)).tolist()) if "posts" in record else None
+        if posts is not None and min(posts.group, posts.range, 1 - abs(posts.cut)) <= 0:
+            raise record.fault("posts", "have a positive group and range, and a cosine as the cut")
+        patience = record.number("patience") if posts else 0.0
+        numbers = [record.number(name) for name in ("follow", "lookahead", "dt")]
+        return cls(swarm, schedule, numbers[0], numbers[1], numbers[2], clearance, course, posts, patience)
 
     def __repr__(self) -> str:
+        if self.posts is not None:
+            return f"Feedback({self.posts!r}, lookahead {self.lookahead:.3g})"
         anchor = "that move with the centroid" if self.follow else "fixed to the ground"
         return f"Feedback({len(self.schedule)} steps of waypoints {anchor}, lookahead {self.lookahead:.3g})"

@@ -1,17 +1,15 @@
 """What the search and the choice among plans make of the goals that gather the agents."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
+from momentctl.problem.gathering import aimed_share
 from momentctl.problem.goals import Goal
 from momentctl.problem.objective import Objective
-from momentctl.problem.signals import Signal
 from momentctl.trajectory.spread import Spread
-
-# Of the agents that may stay outside, this share is aimed for too, as a reserve against other noise.
-_RESERVE = 0.5
 
 
 class _Pen(NamedTuple):
@@ -19,7 +17,7 @@ class _Pen(NamedTuple):
 
     goal: Goal
     place: int
-    way: Signal
+    way: Any
     aim: float
 
 
@@ -32,9 +30,9 @@ class Pens:
             for place, (goal, way) in enumerate(zip(objective.goals, objective.signals, strict=True))
             if goal.gathered
         ]
-        spare = max(1 - sum(goal.gathered for goal, _, _ in found), 0)
+        total = sum(goal.gathered for goal, _, _ in found)
         self._pens = [
-            _Pen(goal, place, way, goal.gathered + _RESERVE * spare / len(found)) for goal, place, way in found
+            _Pen(goal, place, way, aimed_share(goal.gathered, total, len(found))) for goal, place, way in found
         ]
         self.goals = [pen.goal for pen in self._pens]
 
@@ -45,7 +43,12 @@ class Pens:
         """Return how far clouds `(S, n, states)` with `weights` `(n,)` end from being gathered, `(S,)`."""
         return np.sum([pen.goal.way_left(pen.way, points, weights, pen.aim) for pen in self._pens], axis=0)
 
-    def close_calls(self, spread: Spread) -> int:
-        """Return in how many of the replays of `spread` a pen has less than the share that is aimed for."""
+    def way_left(self, cloud: WeightedPoints) -> float:
+        """Return how far `cloud` is from meeting the goals, with no reserve and no margin. It is zero once it does."""
+        points, weights = cloud
+        return sum(float(pen.way.shortfall(points[None], weights, pen.goal.gathered, 0.0)[0]) for pen in self._pens)
+
+    def close_calls(self, spread: Spread) -> float:
+        """Return in what share of the replays of `spread` a pen has less than the share that is aimed for."""
         short = [spread.ends[pen.place].ravel() < pen.aim for pen in self._pens]
-        return int(np.count_nonzero(np.any(short, axis=0)))
+        return float(np.any(short, axis=0).mean())

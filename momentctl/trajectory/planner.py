@@ -12,6 +12,8 @@ from momentctl.core.errors import SolverError
 from momentctl.core.progress import progress
 from momentctl.native import compiling
 from momentctl.search import Manoeuvre, Search
+from momentctl.search.budget import Budget
+from momentctl.search.course import Course
 from momentctl.search.equations import RolloutLaws
 from momentctl.search.rollouts import SUBJECT, Rollouts, search_source
 from momentctl.search.tournament import EXHAUSTIVE, GLANCE, THOROUGH, USUAL, Schedule
@@ -20,11 +22,19 @@ from momentctl.trajectory.checking import Attempt, Checker
 from momentctl.trajectory.confirmation import Confirmation, confirm
 from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.guesses import replay_guess
+from momentctl.trajectory.herding import record_law, tuned_law
 from momentctl.trajectory.pens import Pens
 from momentctl.trajectory.polish import Polish, Start
 
 # A local descent has met a goal if it ends within this share of the goal's scale.
 _MET = 0.02
+# With fewer seconds than this, the search is interpreted, as compiling might take them all.
+_TIME_TO_COMPILE = 8.0
+# The shares of the time left for one search for waypoints, if a law of posts is yet to be tuned and if not; and of
+# that, the share for its roll-outs, which leaves the rest for replays.
+_FIRST_SHARE = 0.3
+_LAST_SHARE = 0.8
+_ROLLOUT_SHARE = 0.6
 
 
 class Planner:
@@ -33,24 +43,36 @@ class Planner:
     Args:
         typical: A typical cost of the task.
         starts, executor: As in `plan`.
+        budget: The time that it may take.
+
+    Attributes:
+        steering: After `solve`, the law of posts, if the task is one for such a law.
     """
 
-    def __init__(self, checker: Checker, typical: float, starts: int, executor: Executor | None) -> None:
+    def __init__(
+        self, checker: Checker, typical: float, starts: int, executor: Executor | None, budget: Budget
+    ) -> None:
+        self.steering: Feedback | None = None
+        self._budget = budget
         self._checker = checker
         self._goals = checker.objective.goals
         self._swarm = checker.problem.model.swarm
-        self._polish = Polish(checker, typical, executor)
+        self._polish = Polish(checker, typical, executor, budget)
         self._samples_polished = max(1, starts - 1)
         self._rng = np.random.default_rng(checker.player.seed)
         self._pens = Pens(checker.objective)
+        self._course = Course.of(checker.objective, checker.problem.conditions.constraints)
+        # The offsets correct the model, while the search's points stand for the agents themselves.
+        self._task = replace(checker.task, offsets=0 * checker.task.offsets)
 
     def solve(self, guess: Path | None) -> Confirmation:
         """Return the best attempt, which may be infeasible. It is no worse than `guess` or than the best sample."""
         checker = self._checker
-        equations = RolloutLaws(self._swarm, checker.problem.conditions)
+        equations = RolloutLaws(self._swarm, checker.problem.conditions, self._course)
+        compiled = self._budget.left > _TIME_TO_COMPILE
         convex = not self._pens and equations.is_affine()
         # The search compiles while the replay and the polish do.
-        with compiling(None if convex else search_source(equations), SUBJECT):
+        with compiling(search_source(equations) if compiled and not convex else None, SUBJECT):
             checker.player.prepare(checker.task.dt)
             guessed = [] if guess is None else replay_guess(checker, self._polish, guess)
             # From rest, a descent hardly ever gathers a crowd, and building its solver takes longer than the search.
@@ -59,9 +81,9 @@ class Planner:
         starts = [(each.inputs, each.dt) for each in (*guessed, local) if each is not None]
         if convex and local is not None:
             # A local optimum is then the global one.
-            outcomes = self._confirmed(guessed + self._polished(starts, guessed))
+            outcomes = self._confirmed(guessed + self._polished(starts, guessed), self._budget)
         else:
-            search = Search(checker.problem, Rollouts(equations))
+            search = Search(checker.problem, Rollouts(equations, compiled))
             outcomes = self._escalate(search, self._schedules(local), guessed, starts)
         if not outcomes:
             raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
@@ -72,24 +94,34 @@ class Planner:
     ) -> list[Confirmation]:
         """Return the outcome of each of `schedules`, up to the first that is satisfactory.
 
-        The attempts `guessed` compete every time, and the first polish also descends from `starts`.
+        The attempts `guessed` compete every time, and the first polish also descends from `starts`. A law of posts
+        competes after the first search, and ends them if it is satisfactory.
         """
         outcomes: list[Confirmation] = []
-        for schedule in schedules:
-            samples = self._search(search, schedule)
-            attempts = guessed + self._carried(samples)
+        for count in self._budget.rounds(len(schedules), least=1):
+            schedule = schedules[count]
+            tunes = self._course.way is not None and self.steering is None
+            budget = self._budget.next(_FIRST_SHARE if tunes else _LAST_SHARE)
+            samples = self._search(search, schedule, budget.part(_ROLLOUT_SHARE))
+            attempts = guessed + self._carried(samples, budget)
             if self._polish_may_pay(attempts, schedule):
                 starts = starts + [(sample.inputs, sample.dt) for sample in samples[: self._samples_polished]]
                 attempts += self._polished(starts, attempts)
                 starts = []
-            outcomes += self._confirmed(attempts)
-            if attempts and self._is_satisfactory(outcomes[-1], schedule):
+            outcomes += self._confirmed(attempts, budget)
+            done = bool(attempts) and self._is_satisfactory(outcomes[-1], schedule)
+            if tunes:
+                self.steering = tuned_law(self._checker, search.rollouts, self._task, self._rng, self._budget, done)
+                with suppress(SolverError):
+                    outcomes += [] if done else [record_law(self._checker, self.steering, self._budget)]
+                    done = outcomes[-1].attempt.failure is None
+            if done:
                 break
         return outcomes
 
-    def _confirmed(self, attempts: list[Attempt]) -> list[Confirmation]:
+    def _confirmed(self, attempts: list[Attempt], budget: Budget) -> list[Confirmation]:
         """Return the outcome of the best of `attempts`, if there are any."""
-        return [confirm(self._checker, min(attempts, key=self._checker.rank))] if attempts else []
+        return [confirm(self._checker, min(attempts, key=self._checker.rank), budget)] if attempts else []
 
     def _schedules(self, local: Solution | None) -> list[Schedule]:
         """Return the searches to try in turn, given where the descent from rest has ended."""
@@ -99,23 +131,25 @@ class Planner:
             return [THOROUGH] * (not self._swarm.team.swings) + [EXHAUSTIVE]
         return [GLANCE] * self._meets_goals(local) + [USUAL, THOROUGH, EXHAUSTIVE]
 
-    def _search(self, search: Search, schedule: Schedule) -> list[Manoeuvre]:
+    def _search(self, search: Search, schedule: Schedule, budget: Budget) -> list[Manoeuvre]:
         checker = self._checker
-        agents = checker.player.agents
-        population = WeightedPoints(agents, np.full(len(agents), 1 / len(agents)))
-        # The offsets correct the model, while the search's points stand for the agents themselves.
-        task = replace(checker.task, offsets=0 * checker.task.offsets)
+        population = WeightedPoints.equal(checker.player.agents)
         shortfall = self._pens.shortfall if self._pens else None
         with progress("Searching", 1) as bar:
-            return search.run(task, population, self._rng, schedule, checker.time_cost, shortfall, bar.update)
+            return search.run(
+                self._task, population, self._rng, schedule, checker.time_cost, shortfall, bar.update, budget
+            )
 
-    def _carried(self, samples: list[Manoeuvre]) -> list[Attempt]:
+    def _carried(self, samples: list[Manoeuvre], budget: Budget) -> list[Attempt]:
         """Return the best sample, carried onto the agents with its feedback on; and the next, if that one fails."""
         if any(goal.exact for goal in self._goals):
             return []  # No sample hits a target to the tolerance.
         attempts = []
-        for sample in samples:
-            feedback = Feedback.of(self._swarm, sample.knots, sample.options, len(sample.inputs), sample.dt)
+        for k in budget.rounds(len(samples), least=1):
+            sample = samples[k]
+            feedback = Feedback.of(
+                self._swarm, sample.knots, sample.options, len(sample.inputs), sample.dt, self._course
+            )
             with suppress(SolverError):
                 attempts.append(self._checker.carry(feedback))
                 if attempts[-1].failure is None:
@@ -126,6 +160,8 @@ class Planner:
         """Return whether to polish. To gather a crowd, that can do more harm than good."""
         if not self._pens or not attempts:
             return True
+        if self._budget.part(_FIRST_SHARE).left < 0:
+            return False  # Compiling the model cannot be cut short.
         if all(attempt.failure is not None for attempt in attempts):
             # A descent finds no way that the search has missed, but it mends a constraint that is nearly kept.
             lacking = [
@@ -160,11 +196,11 @@ class Planner:
         far_off = at_rest and any(goal.missed(self._swarm, attempt.run) for goal in self._goals)
         return schedule is not USUAL or not (far_off or any(self._risk(outcome)))
 
-    def _risk(self, outcome: Confirmation) -> tuple[int, int]:
-        """Return under how many draws of the noise `outcome` fails to gather the crowd, and under how many nearly.
+    def _risk(self, outcome: Confirmation) -> tuple[float, float]:
+        """Return under what share of the noise's draws `outcome` fails to gather the crowd, and under what nearly.
 
         Other goals and constraints do not count. An optimum touches those, so no longer search would make it safer.
         """
         if outcome.spread is None or not self._pens:
             return 0, 0
-        return int(np.count_nonzero(~outcome.spread.held)), self._pens.close_calls(outcome.spread)
+        return float(np.mean(~outcome.spread.held)), self._pens.close_calls(outcome.spread)

@@ -25,9 +25,11 @@ from momentctl.problem.goals import last_step
 from momentctl.problem.lengths import Lengths
 from momentctl.problem.objective import Objective, as_list, trace_goals
 from momentctl.problem.signals import LeaderPositions
+from momentctl.search.budget import Budget
 from momentctl.solvers.transcription import Task, Transcription
 from momentctl.trajectory.checking import Checker
 from momentctl.trajectory.confirmation import Confirmation
+from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.planner import Planner
 from momentctl.trajectory.replay import Player, replay_population
 from momentctl.trajectory.result import Plan
@@ -38,6 +40,9 @@ _TIME_WEIGHT = 300
 _TARGET_WEIGHT = 1e3
 # A typical input without a limit crosses this many half widths of its room within the duration.
 _CROSSING = 3
+# The shares of a time limit by which the plan is chosen, and by which the model has been compared with it.
+_PLANNING_SHARE = 0.8
+_REPORTING_SHARE = 0.95
 
 
 @interruptible()
@@ -59,6 +64,7 @@ def plan(
     tolerance: float = 5e-3,
     seed: int = 0,
     executor: Executor | None = None,
+    time_limit: float | None = None,
 ) -> Plan:
     """Return leader trajectories that meet `goals` and `constraints` when they are played on the agents.
 
@@ -78,6 +84,7 @@ def plan(
             spread over the part of the domain that the task takes; for a covariance, relative to five times its size.
         seed: Fixes the search, and the noise of the replay.
         executor: Runs the descents in parallel. The search uses this machine's cores without one.
+        time_limit: The seconds after which the best plan so far is taken. Compiling and one replay are not cut short.
 
     Raises:
         InfeasibleError: If a hard constraint, a `Gather`, or a `Reach` without a weight cannot be met. Its `best` is
@@ -92,6 +99,7 @@ def plan(
         >>> plan.input(0.5).round(2).tolist()
         [0.5]
     """
+    budget = Budget.of(None if time_limit is None else as_positive("time_limit", time_limit))
     swarm = as_model(model).swarm
     team = swarm.team
     duration = as_positive("duration", duration)
@@ -117,8 +125,10 @@ def plan(
     task, typical, time_cost = _task(problem, objective, start, player, duration, least_time)
     checker = Checker(problem, objective, task, time_cost, player, tolerance)
     with OneThread()():
-        outcome = Planner(checker, typical, starts, executor).solve(guess)
-        result = _report(checker, outcome, "finer model" if agents is None else "agents")
+        planner = Planner(checker, typical, starts, executor, budget.part(_PLANNING_SHARE))
+        outcome = planner.solve(guess)
+        checked_on = "finer model" if agents is None else "agents"
+        result = _report(checker, outcome, planner.steering, checked_on, budget.part(_REPORTING_SHARE))
     if (failure := outcome.attempt.failure) is not None:
         failure.best = result
         raise failure
@@ -166,7 +176,7 @@ def _task(
         prices=np.pad(objective.prices(steps), [(0, 0), spare]),
         effort=objective.effort,
         smoothness=objective.smoothness,
-        previous=np.clip(0.0, *swarm.input_bounds),
+        previous=swarm.rest,
         offsets=np.tile(_offset(problem, conditions, player, start), (problem.intervals + 1, 1)),
         margins=conditions.margins,
         data=conditions.data(np.linspace(0, duration, problem.intervals + 1)),
@@ -174,11 +184,13 @@ def _task(
     return task, typical, time_cost
 
 
-def _report(checker: Checker, outcome: Confirmation, checked_on: str) -> Plan:
+def _report(
+    checker: Checker, outcome: Confirmation, steering: Feedback | None, checked_on: str, budget: Budget
+) -> Plan:
     attempt = outcome.attempt
     goals = checker.objective.goals
     conditions = checker.task.conditions
-    errors, error = checker.model_errors(attempt)
+    errors, error = checker.model_errors(attempt, budget)
     broken = [] if attempt.failure is None else [f"INFEASIBLE: {attempt.failure.constraint} is not kept"]
     return Plan(
         swarm=conditions.swarm,
@@ -198,6 +210,7 @@ def _report(checker: Checker, outcome: Confirmation, checked_on: str) -> Plan:
         optimal=attempt.optimal,
         cost=attempt.cost,
         feedback=attempt.feedback,
+        steering=steering,
         needs_feedback=outcome.needs_feedback,
         spread=outcome.spread,
         misses=(*broken, *explain_misses(goals, conditions, attempt.run)),

@@ -6,6 +6,7 @@ from functools import cached_property
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.core.tasks import run_tasks
+from momentctl.search.budget import Budget
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.transcription import Solution, Task
 from momentctl.trajectory.checking import Attempt, Checker
@@ -27,9 +28,11 @@ class Polish:
     Args:
         typical: A typical cost of the task.
         executor: Runs the first descents in parallel.
+        budget: Descents stop at its end.
     """
 
-    def __init__(self, checker: Checker, typical: float, executor: Executor | None) -> None:
+    def __init__(self, checker: Checker, typical: float, executor: Executor | None, budget: Budget) -> None:
+        self._budget = budget
         self._checker = checker
         self._problem = checker.problem
         self._typical = typical
@@ -38,7 +41,7 @@ class Polish:
     @cached_property
     def newton(self) -> GaussNewton:
         """The solver. It compiles the model, so it is built only if it is needed."""
-        return GaussNewton(self._problem)
+        return GaussNewton(self._problem, until=self._budget.end)
 
     def from_rest(self) -> Solution | None:
         """Return where a descent from the straight line ends, or `None` if the model diverges."""
@@ -73,6 +76,8 @@ class Polish:
         options = []
         cost = min(abs(first.solution.cost), self._typical) + 0.1 * checker.time_cost
         for stiffness in _STIFFNESSES if self._problem.model.swarm.team.count > 1 else ():
+            if self._budget.left < 0:
+                break
             if self._is_credible(last := tried[-1]):
                 options.append(corrector.refine(last, None))
                 if options[-1].attempt.failure is None or checker.predicted_shortfall(last.solution):

@@ -59,30 +59,32 @@ class Player(NamedTuple):
 
     def prepare(self, dt: float) -> None:
         """Play the first moment of a step of `dt`, which compiles what every later replay needs."""
-        rest = np.clip(0, *self.swarm.input_bounds)
+        rest = self.swarm.rest
         # A start that diverges is reported by the replays themselves.
         with suppress(SolverError):
             self.play(lambda *_: rest, 1, dt / SAMPLES)
 
-    def play(self, decide: Decision, steps: int, dt: float, draw: int = 0, fine: bool = False) -> AgentResponse:
-        """Return the run from t = 0 in which each of `steps` inputs is held for `dt`.
+    def play(
+        self, decide: Decision, steps: int, dt: float, draw: int = 0, fine: bool = False, samples: int = SAMPLES
+    ) -> AgentResponse:
+        """Return the run from t = 0 in which each of `steps` inputs is held for `dt`, and for `samples`.
 
         Each `draw` has noise of its own. `fine` integrates a run without noise a hundred times as exactly.
         """
-        time = np.arange(steps * SAMPLES + 1) * (dt / SAMPLES)
+        time = np.arange(steps * samples + 1) * (dt / samples)
         rng = np.random.default_rng([self.seed, draw] if draw else self.seed)
         tolerance = _FINE_TOLERANCE if fine else _TOLERANCE
         agents = [self.agents[..., None]]
         leaders = [self.leaders[..., None]]
-        inputs = [np.clip(0.0, *self.swarm.input_bounds)]
+        inputs = [self.swarm.rest]
         for step in range(steps):
             now = agents[-1][..., -1], leaders[-1][..., -1]
             inputs.append(decide(step, *now, inputs[-1]))
-            times = time[step * SAMPLES : (step + 1) * SAMPLES + 1]
+            times = time[step * samples : (step + 1) * samples + 1]
             run = self.swarm.advance(times, *now, inputs[-1], rng, tolerance=tolerance)
             agents.append(run.agents[..., 1:])
             leaders.append(run.leader_states[..., 1:])
-        return self._response(time, agents, leaders, np.vstack([np.repeat(inputs[1:], SAMPLES, axis=0), inputs[-1]]).T)
+        return self._response(time, agents, leaders, np.vstack([np.repeat(inputs[1:], samples, axis=0), inputs[-1]]).T)
 
     def _response(self, time: Array, agents: list[Array], leaders: list[Array], inputs: Array) -> AgentResponse:
         return AgentResponse.of(self.swarm, time, np.concatenate(agents, 2), np.concatenate(leaders, 2), inputs)

@@ -36,7 +36,7 @@ from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.spread import Spread
 
 # The weight with which a controller tracks a plan's centroid, and that of the leaders' path beside other outputs.
-_OUTPUT_WEIGHT = 10
+OUTPUT_WEIGHT = 10
 _PATH_WEIGHT = 0.1
 # Beside them a `Gather` only fetches stragglers. At full weight its one large residual makes Gauss–Newton chatter.
 _GATHER_WEIGHT = 0.05
@@ -67,6 +67,7 @@ class Plan:
             samples, the guess and the polish's iterates, checked all the same.
         cost: The cost of the goals and the inputs, in the replay.
         feedback: The law that gave the inputs, if the plan is one of the search's samples; else `None`.
+        steering: If gathering is the only goal, the law of posts, by which `MPC` herds off the path.
         needs_feedback: Whether the inputs alone fail, so that the leaders must follow `feedback`, or an `MPC`.
         spread: Under noise, the outcome of several replays; else `None`.
         misses: A sentence for each goal that is left far off, and one on the limits that bind.
@@ -89,6 +90,7 @@ class Plan:
     targets: tuple[Region, ...] = ()
     shares: tuple[float, ...] = ()
     feedback: Feedback | None = None
+    steering: Feedback | None = None
     needs_feedback: bool = False
     spread: Spread | None = None
     misses: tuple[str, ...] = ()
@@ -135,7 +137,7 @@ class Plan:
         t = as_number("t", t)
         # A time that is a step's start but for rounding belongs to that step.
         sample = np.searchsorted(self.time, t + 1e-12 * self.duration) - 1
-        return self.inputs[:, sample].copy() if 0 <= t <= self.duration else np.clip(0.0, *self.swarm.input_bounds)
+        return self.inputs[:, sample].copy() if 0 <= t <= self.duration else self.swarm.rest
 
     @cached_property
     def _curve(self) -> BPoly:
@@ -179,16 +181,16 @@ class Plan:
             outputs = [output for output in outputs if not isinstance(output, Share)]
         if by_moments:
             outputs = [output for output in outputs if not isinstance(output, Centroid | Covariance)]
-            goals.append(Track(Centroid(), self, _OUTPUT_WEIGHT))
+            goals.append(Track(Centroid(), self, OUTPUT_WEIGHT))
             variance = float(np.median(np.trace(self.measure(Covariance()))))
             if variance > (_POINTLIKE * lengths.task) ** 2:
-                goals.append(Track(Covariance(), self, _OUTPUT_WEIGHT / variance))
+                goals.append(Track(Covariance(), self, OUTPUT_WEIGHT / variance))
         length = signal_scale(Centroid(), np.zeros(1), lengths, lengths.task)
         for output in outputs:
             scale = signal_scale(output, np.median(self.measure(output), axis=-1), lengths, lengths.task)
-            goals.append(Track(output, self, _OUTPUT_WEIGHT * (length / scale) ** 2))
+            goals.append(Track(output, self, OUTPUT_WEIGHT * (length / scale) ** 2))
         if leaders is None:
-            leaders = _PATH_WEIGHT if outputs or by_moments else _OUTPUT_WEIGHT
+            leaders = _PATH_WEIGHT if outputs or by_moments else OUTPUT_WEIGHT
         if self.swarm.team.count:
             goals.append(Track(LeaderPositions(), self, leaders))
         return goals
@@ -222,7 +224,9 @@ class Plan:
             "optimal": int(self.optimal),
             "shifts": Since(2, listed([{"values": shift} for shift in self.shifts]) if moving else None),
             "targets": listed(targets) if targets else None,
-            "feedback": None if self.feedback is None else self.feedback.record(),
+            # An earlier reader would take a law of posts for waypoints.
+            "feedback": self.feedback and Since(3 if self.feedback.posts else 1, self.feedback.record()),
+            "steering": None if self.steering is None else self.steering.record(),
             # A reader that overlooked this entry would take the inputs for safe to play open loop.
             "needs_feedback": Since(2, True if self.needs_feedback else None),
             "spread": None if self.spread is None else self.spread.record(),
@@ -260,6 +264,7 @@ class Plan:
             targets=tuple(read_region(target["region"], swarm.states) for target in targets),
             shares=tuple(target.number("share") for target in targets),
             feedback=Feedback.from_record(record["feedback"], swarm) if "feedback" in record else None,
+            steering=Feedback.from_record(record["steering"], swarm) if "steering" in record else None,
             needs_feedback="needs_feedback" in record and record.flag("needs_feedback"),
             spread=Spread.from_record(record["spread"], aims["traces"]) if "spread" in record else None,
             misses=tuple(record.array("misses", (None,), "U").tolist()) if "misses" in record else (),
@@ -321,12 +326,16 @@ class Plan:
     def __repr__(self) -> str:
         lines = [f"replayed on the {self.checked_on} after {self.refinements} refinements"]
         if self.feedback is not None:
-            lines[0] = f"found by sampling, and recorded under feedback on the {self.checked_on}"
+            kind = "found by sampling" if self.feedback.posts is None else "a steering law that was tuned by sampling"
+            lines[0] = f"{kind}, and recorded under feedback on the {self.checked_on}"
         if self.needs_feedback:
             lines.append("holds only with feedback, and is replayed with it: follow it by MPC or by plan.feedback")
         if not self.optimal:
             lines.append("not confirmed as an optimum by the polish")
-        lines.append(f"the model {'agrees' if self.agreed else 'DOES NOT agree'} with the replay")
+        if self.errors or self.agreed:
+            lines.append(f"the model {'agrees' if self.agreed else 'DOES NOT agree'} with the replay")
+        else:
+            lines.append("the time limit left no time to compare the model with the replay")
         lines += [f"{name}: predicted to within {error:.2g}" for name, error in self.errors.items()]
         for name, values, reference in self.traces:
             if values[..., -1].size == 1:

@@ -121,7 +121,7 @@ def generator(swarm: Swarm, kernels: Kernels, points: Array, noise: bool = True)
 
 def resting_diffusion(swarm: Swarm, points: Array) -> Array:
     """Return σ at `points` `(P, n)` as `Equations.diffusion` does, at t = 0 and with every `Input` at rest."""
-    common = np.clip(0, *swarm.input_bounds)[swarm.team.input_size :]
+    common = swarm.rest[swarm.team.input_size :]
     return swarm.equations.diffusion(points, common, swarm.context())
 
 

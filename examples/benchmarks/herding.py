@@ -38,7 +38,7 @@ def final_agents(problem, plan):
     leaders = plan.states(0)
     held = 0.0
     for t in plan.feedback.dt * np.arange(len(plan.feedback.schedule)):
-        held = plan.feedback.input(t, agents[:, : swarm.domain.dimension].mean(axis=0), leaders, held)
+        held = plan.feedback.input(t, None, leaders, held, agents=agents)
         run = swarm.advance([t, t + plan.feedback.dt], agents, leaders, held, rng)
         agents = run.agents[..., -1]
         leaders = run.leader_states[..., -1]

@@ -15,6 +15,9 @@ from momentctl.search.course import Course
 from momentctl.solvers.transcription import Transcription
 from momentctl.trajectory.result import Plan
 
+# With more `_model_work` than this for each second of the plant's, following a path takes a large part of each sample.
+_MOST_WORK = 1e7
+
 
 def briefed(
     model: MomentModel,
@@ -22,6 +25,7 @@ def briefed(
     constraints: Sequence[Constraint],
     penalties: tuple[ArrayLike, ArrayLike],
     horizon: int,
+    dt: float,
     delay: int,
     explore: bool,
 ) -> tuple[Objective, Transcription, Brief | None]:
@@ -39,13 +43,23 @@ def briefed(
     course = Course.of(gathering, constraints)
     if course.way is None:
         return objective, Transcription(model, objective.signals, constraints, horizon), None
-    leads = explore or (plan is not None and plan.feedback is not None and plan.feedback.posts is not None)
+    needs_crowd = bool(swarm.team.senses) or any(constraint.outputs for constraint in constraints)
+    leads = explore
+    if plan is not None and law is not None:
+        has_no_path = plan.feedback is not None and plan.feedback.posts is not None
+        leads |= has_no_path or (not needs_crowd and horizon * _model_work(model) > _MOST_WORK * dt)
     signals = objective.signals
     if leads:
         objective = gathering
         signals = (LeaderPositions(),)
-        if not swarm.team.senses and not any(constraint.outputs for constraint in constraints):
-            model = LeadersAlone(model)
+        model = model if needs_crowd else LeadersAlone(model)
     # These are the signals of a plan, so that the roll-outs which that has compiled serve here too.
     own = Transcription(model, [course.way, LeaderPositions()], constraints, delay + horizon)
     return objective, Transcription(model, signals, constraints, horizon), Brief(own, course, law, leads)
+
+
+def _model_work(model: MomentModel) -> int:
+    """Return the order of the operations in one evaluation of `model`, with a point for each of its entries."""
+    equations = model.swarm.equations
+    pair = 0 if equations.pair_term is None else equations.pair_term.work
+    return model.size * (model.size * pair + equations.rate.work + equations.slide.work)

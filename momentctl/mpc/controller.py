@@ -122,7 +122,14 @@ class MPC:
         if not callable(clock):
             raise InputError(f"clock must be a function that gives seconds, got {clock!r}. Pass time.perf_counter.")
         objective, self._problem, self._brief = briefed(
-            model, as_list(goals), as_list(constraints), (effort, smoothness), horizon, self.delay, bool(explore)
+            model,
+            as_list(goals),
+            as_list(constraints),
+            (effort, smoothness),
+            horizon,
+            self.dt,
+            self.delay,
+            bool(explore),
         )
         receding = RecedingObjective(model.swarm, objective, horizon, self.dt, time=self.dt)
         self._specification = Specification(self._problem.model, receding, self._problem.conditions)

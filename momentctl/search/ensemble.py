@@ -12,9 +12,9 @@ from momentctl.core.checks import Array
 from momentctl.search.sampler import Islands, Sampler
 from momentctl.search.setting import Setting
 
-# To gather a crowd, the noise is made this many times as strong. A few points then stray as far as the outermost of
-# many agents do.
-_EXAGGERATION = 1.5
+# To gather a crowd, each point's noise and that of the centroid are made this many times as strong. A few points then
+# stray as far as the outermost of many agents do, and each draw is as hard as the worst of many.
+_EXAGGERATION = (1.5, 4.0)
 # The share of the merit that the open loop decides. It is the lesser one, as some manoeuvres need their feedback.
 _OPEN_LOOP_SHARE = 1 / 3
 # The fixed draws on which one block of generations is compared with the last.
@@ -67,5 +67,5 @@ class Ensemble:
         """Return `setting` with noise that also moves the centroid, by as much as that of the agents moves."""
         kicks = setting.kicks
         common = self._rng.permutation(kicks[:, 0])[:, None] / np.sqrt(self._agents)
-        strength = 1 if self._sampler.shortfall is None else _EXAGGERATION
-        return setting._replace(kicks=(strength * (kicks + common)).astype(kicks.dtype))
+        own, shared = (1, 1) if self._sampler.shortfall is None else _EXAGGERATION
+        return setting._replace(kicks=(own * kicks + shared * common).astype(kicks.dtype))

@@ -126,7 +126,7 @@ class Sampler(NamedTuple):
             return self.rollouts(self.on(self.cloud, None, substeps).setting, probes).cost
 
         substeps = least
-        while substeps < min(most, _MOST_STEPS // self.problem.intervals):
+        while substeps < min(most, _MOST_STEPS // self.problem.intervals) and self.budget.left > 0:
             fine = costs(2 * substeps)
             with np.errstate(invalid="ignore"):
                 close = np.abs(costs(substeps) - fine) <= error * np.abs(fine)
@@ -189,13 +189,14 @@ def make_sampler(
     islands: Islands,
     rng: np.random.Generator,
     substeps: int | None = None,
+    budget: Budget = ENDLESS,
 ) -> Sampler:
     """Return a sampler that takes its typical cost, and its `substeps` if none are given, from samples of `islands`.
 
     That cost is infinite if they all diverge.
     """
     setting = make_setting(problem, rollouts.equations, task, cloud, prior.knots, substeps or 1, rng)
-    sampler = Sampler(rollouts, problem, task, cloud, prior, setting)
+    sampler = Sampler(rollouts, problem, task, cloud, prior, setting, budget=budget)
     if substeps is None:
         sampler = sampler.refined(islands, _ROUGH_ERROR, 1, _MOST_STEPS, rng)
     costs = rollouts(sampler.setting, islands.probes(prior)).cost

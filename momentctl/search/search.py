@@ -88,14 +88,11 @@ class Search:
             knots = int(np.clip(_MOST_GENES // self.equations.channels, _FEWEST_KNOTS, most))
             prior = Prior(self.problem, task, cloud, knots, free_time=bool(time_cost))
             islands = Islands(*prior.islands(schedule.heats[0][0], rng), SAMPLES, rng)
-            sampler = make_sampler(self.rollouts, self.problem, task, cloud, prior, islands, rng)
+            sampler = make_sampler(self.rollouts, self.problem, task, cloud, prior, islands, rng, budget=budget)
             if not np.isfinite(sampler.typical):
                 return []
             sampler = sampler._replace(
-                time_cost=time_cost,
-                shortfall=shortfall,
-                report=lambda count: report(count / schedule.rollouts),
-                budget=budget,
+                time_cost=time_cost, shortfall=shortfall, report=lambda count: report(count / schedule.rollouts)
             )
             samples = Tournament(schedule, population, rng).play(sampler, islands)
             return [sample for sample in samples if np.isfinite(sample.merit)]

@@ -31,15 +31,15 @@ class Schedule(NamedTuple):
     """How a whole search spends its roll-outs.
 
     Attributes:
-        points, fine_points: The size of the cloud while routes are compared, and while the best are refined.
+        points, fine_points: The size of the cloud while routes are compared, and those on which the best are refined.
         heats: For each heat, how many of the best islands so far take part, and for how many generations.
         routes: Generations of the archive of routes, which follows the first heat; zero for none.
-        finals, patience: The most blocks of generations on the fine cloud, and how many in a row may gain little.
+        finals, patience: The most blocks of generations on a fine cloud, and how many in a row may gain little.
         operations: If the heats would take more arithmetic than this, they get fewer islands and generations.
     """
 
     points: int
-    fine_points: int
+    fine_points: tuple[int, ...]
     heats: tuple[tuple[int, int], ...]
     routes: int
     finals: int
@@ -54,17 +54,17 @@ class Schedule(NamedTuple):
     @property
     def rollouts(self) -> int:
         """The most roll-outs in all."""
-        return self.early_rollouts + SAMPLES * _FINALISTS * _BLOCK * self.finals
+        return self.early_rollouts + SAMPLES * _FINALISTS * _BLOCK * self.finals * sum(range(1 + len(self.fine_points)))
 
 
-GLANCE = Schedule(8, 8, heats=((8, 10),), routes=0, finals=0, patience=0, operations=4e9)
+GLANCE = Schedule(8, (), heats=((8, 10),), routes=0, finals=0, patience=0, operations=4e9)
 """Other starts for a polish, where a local descent has met the goals already."""
-USUAL = Schedule(8, 24, heats=((20, 12), (8, 14), (4, 20)), routes=0, finals=6, patience=1, operations=2e10)
+USUAL = Schedule(8, (24,), heats=((20, 12), (8, 14), (4, 20)), routes=0, finals=6, patience=1, operations=2e10)
 """Enough to herd a flock round walls."""
-THOROUGH = Schedule(8, 32, heats=((12, 12), (12, 24), (6, 60)), routes=50, finals=20, patience=3, operations=4e10)
+THOROUGH = Schedule(8, (32,), heats=((12, 12), (12, 24), (6, 60)), routes=50, finals=20, patience=3, operations=4e10)
 """For when the usual search has failed, or when the cost itself is what is wanted."""
-EXHAUSTIVE = Schedule(16, 64, ((24, 16), (16, 25), (6, 60)), routes=80, finals=20, patience=3, operations=1e11)
-"""The last try before a task is called infeasible."""
+EXHAUSTIVE = Schedule(16, (64, 256), ((24, 16), (16, 25), (6, 60)), routes=80, finals=20, patience=3, operations=3e11)
+"""The last try. Its last cloud tells how a crowd divides between two leaders to within half a percent."""
 
 
 class Tournament:
@@ -84,8 +84,11 @@ class Tournament:
             islands = self._with_routes(sampler, islands)
         for count, generations in later:
             self._heat(sampler, islands, count, generations)
-        if schedule.finals and sampler.budget.left > 0:
-            sampler = self._final(sampler, islands, schedule.fine_points)
+        for k, points in enumerate(schedule.fine_points):
+            if sampler.budget.left > 0:
+                sampler = self._final(sampler, islands, points, _FINALISTS * (len(schedule.fine_points) - k))
+            if points >= len(self._population.points):
+                break
         islands.keep_best(_FINALISTS)
         return sampler.rescore(islands)
 
@@ -113,8 +116,8 @@ class Tournament:
         sampler.rescore(joined)
         return joined
 
-    def _final(self, sampler: Sampler, islands: Islands, points: int) -> Sampler:
-        """Refine the best `islands` on `points` points, while that pays and the operations last.
+    def _final(self, sampler: Sampler, islands: Islands, points: int, count: int) -> Sampler:
+        """Refine the `count` best `islands` on `points` points, while that pays and the operations last.
 
         Return a sampler on those points.
         """
@@ -122,13 +125,13 @@ class Tournament:
         strata = Strata(self._population, points, sampler.problem.model.domain.dimension)
         sampler = sampler.on(strata.central(), self._rng)
         sampler.rescore(islands)
-        islands.keep_best(_FINALISTS)
+        islands.keep_best(count)
         least = sampler.setting.substeps
         sampler = sampler.refined(islands, _FINE_ERROR, least, _MOST_REFINEMENT * least, self._rng)
         noisy = sampler.setting.noisy
         judge = Ensemble(sampler, strata, len(self._population.points), self._rng) if noisy else sampler
         judge.rescore(islands)
-        affordable = int(schedule.operations / (SAMPLES * _FINALISTS * judge.operations))
+        affordable = int(schedule.operations / (SAMPLES * count * judge.operations))
         idle = 0
         for done in range(0, min(affordable, _BLOCK * schedule.finals), _BLOCK):
             before = islands.merits.min()

@@ -160,6 +160,8 @@ class Tuner:
                 merits = self._merits(genes.reshape(-1, genes.shape[2]), self._draw(rng))
                 evolution.tell(merits.reshape(count, -1))
                 report(share / rounds)
+            if budget.left < 0:
+                break
             # A mean that has drifted off by chance gives way to the best of its island so far.
             rivals = np.vstack([best, evolution.means])
             merits = np.mean([self._merits(rivals, draws[k]) for k in budget.rounds(_DRAWS, least=1)], axis=0)

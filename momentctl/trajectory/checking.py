@@ -54,6 +54,11 @@ class Attempt(NamedTuple):
     feedback: Feedback | None = None
     contested: bool = False
 
+    @property
+    def by_posts(self) -> bool:
+        """Whether it was recorded under a law of posts."""
+        return self.feedback is not None and self.feedback.posts is not None
+
 
 class Checker:
     """Replays with `player`, and judges by `task` as the user stated it. The whole duration costs `time_cost`."""
@@ -77,9 +82,11 @@ class Checker:
         self._conditions = task.conditions
         self._start = Lengths.of_agents(self._swarm, player.agents, player.leaders)
 
-    def replay(self, inputs: Array, dt: float, draw: int = 0, fine: bool = False) -> Attempt:
-        """Play `inputs` open loop. `draw` numbers the noise, and `fine` asks for a more exact integration."""
-        run = self.player.play(lambda step, *_: inputs[step], len(inputs), dt, draw, fine)
+    def replay(
+        self, inputs: Array, dt: float, draw: int = 0, fine: bool = False, player: Player | None = None
+    ) -> Attempt:
+        """Play `inputs` open loop, by another `player` if given. `draw` and `fine` are as in `Player.play`."""
+        run = (player or self.player).play(lambda step, *_: inputs[step], len(inputs), dt, draw, fine)
         return self._judge(run, dt)
 
     def carry(self, feedback: Feedback, draw: int = 0, fine: bool = False) -> Attempt:

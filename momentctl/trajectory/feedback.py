@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.swarm import Swarm
-from momentctl.clouds.points import WeightedPoints
+from momentctl.clouds.points import WeightedPoints, picked
 from momentctl.clouds.strata import Strata
 from momentctl.core.checks import Array, as_number, as_points, as_positive, as_vector
 from momentctl.core.immutable import Immutable
@@ -32,6 +32,7 @@ from momentctl.storage.container import Record, Tree
 
 # One decision reads a crowd by at most this many points.
 _MOST_POINTS = 256
+_OUTLINE_POINTS = 32
 
 
 class Feedback(Immutable):
@@ -47,6 +48,7 @@ class Feedback(Immutable):
         clearance: The distance that leaders aim to keep from walls and from the domain's edge.
         course: The pen, and what else the leaders keep clear of.
         posts: The constants of the law of posts, or `None` for waypoints.
+        outline: Whole states `(n, states)` of a crowd like the plan's, which stand in if only a centroid is given.
         patience: How long a drive by that law may make no progress before it counts as stalled.
     """
 
@@ -61,11 +63,13 @@ class Feedback(Immutable):
         course: Course | None = None,
         posts: Posts | None = None,
         patience: float = 0.0,
+        outline: Array | None = None,
     ) -> None:
         self.swarm = swarm
         self.course = course or Course(swarm)
         self.posts = posts
         self.patience = patience
+        self.outline = swarm.states.center[None] if outline is None else outline
         self.schedule = schedule
         self.follow = follow
         self.lookahead = lookahead
@@ -93,6 +97,10 @@ class Feedback(Immutable):
     def every(self, dt: float) -> "Feedback":
         """Return this law with steps of `dt`."""
         return self._with(dt=dt)
+
+    def outlined(self, agents: Array) -> "Feedback":
+        """Return this law for a crowd that, seen by its centroid alone, is taken to be like `agents` `(N, states)`."""
+        return self._with(outline=agents[picked(len(agents), None, min(len(agents), _OUTLINE_POINTS))])
 
     def with_posts(self, posts: Posts) -> "Feedback":
         """Return this law with other constants."""
@@ -169,7 +177,9 @@ class Feedback(Immutable):
         states = self.swarm.states
         d = self.swarm.domain.dimension
         if agents is None:
-            return WeightedPoints(np.append(as_vector("centroid", centroid, d), states.center[d:])[None], np.ones(1))
+            points = self.outline.copy()
+            points[:, :d] += as_vector("centroid", centroid, d) - points[:, :d].mean(axis=0)
+            return WeightedPoints.equal(points)
         points = as_points("agents", agents, states.dimension)
         if self.posts is None:
             points = points.mean(axis=0, keepdims=True)
@@ -190,7 +200,7 @@ class Feedback(Immutable):
         if self.course.way is not None:
             tree["course"] = self.course.record()
         if self.posts is not None:
-            tree |= {"posts": np.array(self.posts), "patience": float(self.patience)}
+            tree |= {"posts": np.array(self.posts), "patience": float(self.patience), "outline": self.outline}
         return tree
 
     @classmethod
@@ -205,8 +215,11 @@ class Feedback(Immutable):
         if posts is not None and min(posts.group, posts.range, 1 - abs(posts.cut)) <= 0:
             raise record.fault("posts", "have a positive group and range, and a cosine as the cut")
         patience = record.number("patience") if posts else 0.0
-        numbers = [record.number(name) for name in ("follow", "lookahead", "dt")]
-        return cls(swarm, schedule, numbers[0], numbers[1], numbers[2], clearance, course, posts, patience)
+        outline = record.floats("outline", None, swarm.states.dimension) if posts else None
+        if outline is not None and len(outline) == 0:
+            raise record.fault("outline", "have a point")
+        follow, lookahead, dt = map(record.number, ("follow", "lookahead", "dt"))
+        return cls(swarm, schedule, follow, lookahead, dt, clearance, course, posts, patience, outline)
 
     def __repr__(self) -> str:
         if self.posts is not None:

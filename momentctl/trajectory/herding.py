@@ -55,6 +55,8 @@ def record_law(checker: Checker, law: Feedback, budget: Budget) -> Confirmation:
     if checker.time_cost and best.failure is None:
         best = _shortened(checker, law, best, budget)
         replays = [best]
+    assert best.feedback is not None
+    best = best._replace(feedback=best.feedback.outlined(best.run.agents[..., -1]))
     return Confirmation(best, needs_feedback=True, spread=spread_of(checker, replays))
 
 

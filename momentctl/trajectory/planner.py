@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -87,7 +88,13 @@ class Planner:
             outcomes = self._escalate(search, self._schedules(local), guessed, starts)
         if not outcomes:
             raise SolverError("The model diverged from every start. Check it with validate, or use Quadrature().")
-        return min(outcomes, key=lambda each: (each.attempt.shortfall, self._risk(each), checker.rank(each.attempt)))
+        return min(outcomes, key=self._preference)
+
+    def _preference(self, outcome: Confirmation) -> tuple[Any, ...]:
+        """Return a key that puts first what is feasible, then what is safe, then a path, and then what is cheap."""
+        attempt = outcome.attempt
+        failures, close_calls = self._risk(outcome)
+        return attempt.shortfall, failures, attempt.by_posts and not self._checker.time_cost, close_calls, attempt.total
 
     def _escalate(
         self, search: Search, schedules: list[Schedule], guessed: list[Attempt], starts: list[Start]
@@ -95,7 +102,7 @@ class Planner:
         """Return the outcome of each of `schedules`, up to the first that is satisfactory.
 
         The attempts `guessed` compete every time, and the first polish also descends from `starts`. A law of posts
-        competes after the first search, and ends them if it is satisfactory.
+        competes after the first search, and may spare the last.
         """
         outcomes: list[Confirmation] = []
         for count in self._budget.rounds(len(schedules), least=1):
@@ -113,11 +120,23 @@ class Planner:
             if tunes:
                 self.steering = tuned_law(self._checker, search.rollouts, self._task, self._rng, self._budget, done)
                 with suppress(SolverError):
-                    outcomes += [] if done else [record_law(self._checker, self.steering, self._budget)]
-                    done = outcomes[-1].attempt.failure is None
-            if done:
+                    outcomes += (
+                        []
+                        if done or self._budget.left < 0
+                        else [record_law(self._checker, self.steering, self._budget)]
+                    )
+            if done or (not tunes and self._law_suffices(outcomes)):
                 break
         return outcomes
+
+    def _law_suffices(self, outcomes: list[Confirmation]) -> bool:
+        """Return whether a law of posts holds, on a crowd so scattered that no waypoints round its centroid will."""
+        if self.steering is None or self.steering.posts is None:
+            return False
+        positions = self._checker.player.agents[:, : self._swarm.domain.dimension]
+        radii = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
+        scattered = np.quantile(radii, self._course.aim) > self.steering.posts.range
+        return bool(scattered) and any(each.attempt.by_posts and each.attempt.failure is None for each in outcomes)
 
     def _confirmed(self, attempts: list[Attempt], budget: Budget) -> list[Confirmation]:
         """Return the outcome of the best of `attempts`, if there are any."""
@@ -164,10 +183,10 @@ class Planner:
             return False  # Compiling the model cannot be cut short.
         if all(attempt.failure is not None for attempt in attempts):
             # A descent finds no way that the search has missed, but it mends a constraint that is nearly kept.
-            lacking = [
-                sum(goal.shortfall(self._swarm, each.run, 0.0) for goal in self._pens.goals) for each in attempts
+            gathered = [
+                not any(goal.shortfall(self._swarm, each.run, 0.0) for goal in self._pens.goals) for each in attempts
             ]
-            return schedule is EXHAUSTIVE or min(lacking) == 0
+            return schedule is EXHAUSTIVE or any(gathered)
         # If gathering is all that is asked, it would trade the feedback and the berth from walls for a little time.
         return len(self._pens) < len(self._goals) or bool(self._checker.time_cost)
 
@@ -191,10 +210,10 @@ class Planner:
             return self._checker.is_good(attempt)
         if attempt.failure is not None:
             return False
-        # A goal at rest that is left far off may lie beyond something that only the longer search gets round.
+        # A goal at rest that is left far off may lie beyond something that only a longer search gets round.
         at_rest = all(reference.constant for reference in self._checker.objective.references)
         far_off = at_rest and any(goal.missed(self._swarm, attempt.run) for goal in self._goals)
-        return schedule is not USUAL or not (far_off or any(self._risk(outcome)))
+        return not far_off and (schedule is not USUAL or not any(self._risk(outcome)))
 
     def _risk(self, outcome: Confirmation) -> tuple[float, float]:
         """Return under what share of the noise's draws `outcome` fails to gather the crowd, and under what nearly.

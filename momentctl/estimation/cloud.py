@@ -138,7 +138,6 @@ class Particles:
         covariance = offsets @ offsets.T / len(particles)
         spreads = np.sqrt(covariance.diagonal() @ embedding.incidence + _LEAST_SPREAD**2)
         self._spreads = spreads[embedding.axes]
-        self._mean = mean
         self._standard = offsets / self._spreads[:, None]
         self._correlation = covariance / self._spreads / self._spreads[:, None]
         self.summary = embedding.packed(mean, covariance)
@@ -163,11 +162,6 @@ class Particles:
         covariance[means:, means:] += _NORMAL_SHARE * normal
         covariance.flat[:: len(covariance) + 1] += _RIDGE
         return covariance * self.units * self.units[:, None]
-
-    def features(self, states: Array) -> Array:
-        """Return φ `(k, n)` of `states` `(n, states)`. A particle moves z by its own φ over the cloud's size."""
-        standard = (self.embedding(states) - self._mean[:, None]) / self._spreads[:, None]
-        return self._features(standard) * self.units[:, None]
 
     def _features(self, standard: Array) -> Array:
         embedding = self.embedding

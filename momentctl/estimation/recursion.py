@@ -14,6 +14,7 @@ from momentctl.core.checks import Array
 from momentctl.estimation.adaptation import LEAST_PROCESS, NoiseLevels
 from momentctl.estimation.cloud import Embedding, Particles
 from momentctl.estimation.dynamics import Dynamics
+from momentctl.estimation.groups import Groups
 from momentctl.estimation.samples import Sample
 
 # The laws predict any change of z to about this share of it.
@@ -53,6 +54,7 @@ class Belief(NamedTuple):
         disturbance: b, `(k,)`.
         covariance: P, of the errors of z, θ and b, in that order.
         resolution: The least error that a prediction of each entry of z is taken to have, `(k,)`.
+        groups: Whether the crowd is in several, and what following those needs.
         outliers: Whether the last sample had agents far from the cloud.
         pieces: As in `Carried`, from the last sample.
     """
@@ -64,6 +66,7 @@ class Belief(NamedTuple):
     covariance: Array
     levels: NoiseLevels
     resolution: Array
+    groups: Groups
     outliers: bool = False
     steps: int = 0
     pieces: int = 1
@@ -122,6 +125,7 @@ class Recursion:
             covariance=self._bounded(covariance),
             levels=NoiseLevels(1.0, LEAST_PROCESS, zeros, zeros),
             resolution=_RESOLUTION * cloud.units,
+            groups=Groups(np.zeros((0, swarm.domain.dimension))),
         )
 
     def step(
@@ -149,6 +153,16 @@ class Recursion:
             last = last._replace(pieces=max(last.pieces, belief.pieces))
         else:
             belief.covariance[self.theta, self.theta] += np.outer(move, move)
+        particles = cloud.particles
+        if sample is not None:
+            particles, groups = sample.regrouped(swarm, particles, belief.groups, belief.levels.sampling, rng)
+            belief = belief._replace(groups=groups)
+        if belief.groups.apart:
+            summary = self.embedding.summary(particles)
+            residual = belief.levels.residual + (belief.summary - summary) * (sample is not None)
+            return belief._replace(
+                particles=particles, summary=summary, levels=belief.levels._replace(residual=residual)
+            )
         summary = cloud.possible(belief.summary)
         if sample is not None and (reshaped := sample.reshaped(swarm, cloud, summary, share, rng)) is not None:
             cloud = Particles(self.embedding, reshaped)

@@ -8,15 +8,11 @@ from momentctl.agents.swarm import Swarm
 from momentctl.clouds.entropy import entropy_weights
 from momentctl.core.checks import Array
 from momentctl.estimation.cloud import Embedding, Particles
+from momentctl.estimation.groups import Groups
 from momentctl.kernels.base import Kernels
 
 # An entry of z that is not measured gets this variance. No entry is larger than 1.
 _UNMEASURED = 1e6
-# To renew less than this share of the cloud, this many times as many exchanges are proposed, and only some are made:
-# those that add at most this share of a typical exchange's square to the squared distance of z from its target.
-_WHOLESALE = 0.5
-_PROPOSALS = 4
-_HARMLESS = 0.3
 # A sample larger than this is thinned at random before it is sorted for resampling.
 _MOST_SORTED = 10_000
 # Moments come with no count of the agents behind them. They are taken to be of at least this many.
@@ -57,6 +53,12 @@ class Sample(ABC):
         """Return the covariance of a random sample as the measurement itself shows it, outliers included."""
         return 0.0
 
+    def regrouped(
+        self, swarm: Swarm, particles: Array, groups: Groups, sampling: float, rng: np.random.Generator
+    ) -> tuple[Array, Groups]:
+        """Return `particles` with the latest sightings if the crowd is in several groups, and those `groups`."""
+        return particles, groups._replace(apart=False)
+
 
 class AgentSample(Sample):
     """`agents` `(n, states)` with optional `weights`, read with errors of the deviations `noise` `(states,)`.
@@ -96,8 +98,7 @@ class AgentSample(Sample):
         self, swarm: Swarm, cloud: Particles, summary: Array, share: float, rng: np.random.Generator
     ) -> Array | None:
         size = len(cloud.particles)
-        selective = share < _WHOLESALE
-        count = min(int((_PROPOSALS if selective else 1) * share * size + rng.random()), size)
+        count = min(int(share * size + rng.random()), size)
         if count == 0:
             return None
         newcomers = self.particles(size if self._noise.any() else count, rng)
@@ -106,13 +107,25 @@ class AgentSample(Sample):
             noisy = Particles(self._embedding, newcomers)
             newcomers = noisy.moved_to(noisy.possible(summary))[rng.permutation(size)[:count]]
         leaving = rng.permutation(size)[:count]
-        if selective:
-            wanted = _helpful_exchanges(cloud, summary, newcomers, leaving)
-            newcomers = newcomers[wanted]
-            leaving = leaving[wanted]
         particles = cloud.particles.copy()
         particles[leaving] = swarm.expelled(newcomers)
         return particles
+
+    def regrouped(
+        self, swarm: Swarm, particles: Array, groups: Groups, sampling: float, rng: np.random.Generator
+    ) -> tuple[Array, Groups]:
+        # A large sample has little noise to smear the groups with, and renews the whole cloud at once.
+        if swarm.domain.periodic.any() or len(self._agents) > _MOST_SORTED:
+            return super().regrouped(swarm, particles, groups, sampling, rng)
+        d = swarm.domain.dimension
+        groups, believed = groups.after(particles[:, :d], self._agents[:, :d], self._noise[:d].max())
+        weights = None if self._weights is None else self._weights[believed]
+        if not groups.apart or (weights is not None and not weights.any()):
+            return particles, groups
+        groups, leaving = groups.renewed(len(particles), int(believed.sum()), sampling)
+        particles = particles.copy()
+        particles[leaving] = swarm.expelled(resampled(self._agents[believed], weights, len(leaving), rng))
+        return particles, groups
 
     def own_covariance(self, rng: np.random.Generator) -> Array:
         agents = self._agents if self._weights is None else self.particles(len(self._agents), rng)
@@ -200,28 +213,6 @@ class MomentSample(Sample):
 
     def _predicted(self, cloud: Particles) -> Array:
         return self._convert.kernels.orthonormal.weighted_sum(cloud.embedding.box.wrap(cloud.particles))
-
-
-def _helpful_exchanges(cloud: Particles, summary: Array, newcomers: Array, leaving: Array) -> Array:
-    """Return which exchanges of the particles `leaving` for `newcomers` to make, on the way to `summary`.
-
-    When a flock has split, its z says how many agents are in each part, which no affine map can change. So an
-    exchange is made only if it leaves z about as near its target as it was.
-    """
-    changes = (cloud.features(newcomers) - cloud.features(cloud.particles[leaving])) / len(cloud.particles)
-    whitener = np.linalg.inv(np.linalg.cholesky(cloud.feature_covariance))
-    remaining = whitener @ (summary - cloud.summary)
-    # Two particles at random differ by twice the features' covariance.
-    harmless = _HARMLESS * 2 * len(summary) / len(cloud.particles) ** 2
-    wanted = np.zeros(len(leaving), dtype=bool)
-    whitened = changes.T @ whitener.T
-    # A change c adds ‖c‖² − 2 c·remaining to the squared distance.
-    thresholds = (np.sum(whitened**2, axis=1) - harmless) / 2
-    for k, change in enumerate(whitened):
-        if change.dot(remaining) >= thresholds[k]:
-            wanted[k] = True
-            remaining = remaining - change
-    return wanted
 
 
 def resampled(points: Array, weights: Array | None, count: int, rng: np.random.Generator) -> Array:

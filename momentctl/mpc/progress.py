@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 # The way left has shrunk once it is below its least so far by this share of that, or by this share of the first way.
 _GAIN = 0.05
-_GAIN_OF_FIRST = 0.01
+_GAIN_OF_FIRST = 0.02
 
 
 class Progress(NamedTuple):

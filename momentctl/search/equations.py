@@ -89,7 +89,7 @@ class RolloutLaws(Immutable):
         leaders = self.swarm.team.count
         reading = points * size["features"]
         if posts:
-            reading = (points + 2 * leaders) * size["survey"] + leaders * (points * _CHOOSING + size["confine"])
+            reading = (points + 2 * leaders) * size["survey"] + leaders * (points * _CHOOSING + 4 * size["confine"])
         return motion + reading + leaders * size["pursue"] + size["combine"] + 2 * size["rows"]
 
 

@@ -9,6 +9,10 @@
 #define SHARE_ROUNDING ((REAL)1e-5)
 /* A leader has withdrawn once it lacks no more than this share of its retreat. */
 #define WITHDRAWN ((REAL)0.25)
+/* A flank is against a wall if it has less room than the other by this share of the post's distance. */
+#define HEMMED_IN ((REAL)0.5)
+/* The way round a group is barred once a wall leaves less than this share of the next angle. */
+#define BARRED ((REAL)0.4)
 /* Decides the side for a leader that is exactly opposite its post. */
 #define TIE_BREAK ((REAL)1e-3)
 
@@ -131,22 +135,56 @@ static void find_side(const Setting *s, const Options *law, const V *y, const V 
   EACH_AXIS(i) side[i] *= aside;
 }
 
-/* If the leader at `place` is far round the group from its `post`, move that to a wider circle, one `cut` ahead of it. */
-static void go_round(const Setting *s, const Options *law, const V *place, const V *centre, const V *side, V *post) {
-  V here[DIMENSION], there[DIMENSION], onwards[DIMENSION];
+/* Move `place` to where an agent with the whole `state` gets that heads for it. Return how far the walls moved it. */
+static V keep_free(const Setting *s, const Options *law, const V *state, V *place) {
+  V wanted[STATES], reached[STATES];
+  memcpy(wanted, state, sizeof wanted);
+  EACH_AXIS(i) wanted[i] = place[i];
+  confined(s, state, wanted, law, reached);
+  EACH_AXIS(i) place[i] = reached[i];
+  return lanes_sqrt(squared_distance(DIMENSION, wanted, reached));
+}
+
+/* Make `vector` a unit vector at right angles to the unit vector `other`. */
+static void across(const Setting *s, const V *other, V *vector) {
+  const V along = dot(DIMENSION, vector, other);
   (void)s;
+  EACH_AXIS(i) vector[i] -= along * other[i];
+  normalise(DIMENSION, vector);
+}
+
+/* The lanes in which a wall is within `radius` of the group's `centre` on its `flank`, but not on the other. */
+static Bits is_hemmed_in(const Setting *s, const Options *law, const V *state, const V *centre, V radius, const V *flank) {
+  V near[DIMENSION], far[DIMENSION];
+  EACH_AXIS(i) near[i] = centre[i] + radius * flank[i], far[i] = centre[i] - radius * flank[i];
+  return (Bits)(keep_free(s, law, state, near) - keep_free(s, law, state, far) > HEMMED_IN * radius);
+}
+
+/* If the leader at `place` is far round the group from its `post`, move that to a wider circle, one `cut` ahead of it. */
+static void go_round(const Setting *s, const Options *law, const V *state, const V *place, const V *centre,
+    const V *side, V *post) {
+  V here[DIMENSION], there[DIMENSION], onwards[DIMENSION], flank[DIMENSION], ahead[DIMENSION], step[DIMENSION];
   EACH_AXIS(i) here[i] = place[i] - centre[i], there[i] = post[i] - centre[i];
   normalise(DIMENSION, here);
   const V radius = normalise(DIMENSION, there), cosine = dot(DIMENSION, here, there);
-  /* From the front, each leader goes round its own flank. */
-  EACH_AXIS(i) onwards[i] = there[i] - cosine * here[i] + greater(-cosine, all(0)) * side[i];
+  if (!any((Bits)(cosine < law->cut))) return;
+  /* From the front, each leader goes round its own flank, unless that is against a wall. */
+  EACH_AXIS(i) onwards[i] = there[i] + greater(-cosine, all(0)) * side[i];
   onwards[0] -= TIE_BREAK * here[DIMENSION - 1];
   onwards[DIMENSION - 1] += TIE_BREAK * here[0];
-  const V inwards = dot(DIMENSION, onwards, here);
-  EACH_AXIS(i) onwards[i] -= inwards * here[i];
-  normalise(DIMENSION, onwards);
+  across(s, here, onwards);
+  EACH_AXIS(i) flank[i] = here[i] + onwards[i];
+  across(s, there, flank);
+  const Bits turns_back = (Bits)(cosine < 0) & is_hemmed_in(s, law, state, centre, radius, flank);
+  EACH_AXIS(i) onwards[i] = where(turns_back, -onwards[i], onwards[i]);
   const V wide = radius + law->swing * clipped(law->cut - cosine, 0, 1), sine = lanes_sqrt(1 - law->cut * law->cut);
-  EACH_AXIS(i) post[i] = where((Bits)(cosine < law->cut), centre[i] + wide * (law->cut * here[i] + sine * onwards[i]), post[i]);
+  EACH_AXIS(i) ahead[i] = centre[i] + wide * (law->cut * here[i] + sine * onwards[i]);
+  keep_free(s, law, state, ahead);
+  /* Where a wall cuts the circle, the leader squeezes along it to the post. */
+  EACH_AXIS(i) step[i] = ahead[i] - centre[i];
+  normalise(DIMENSION, step);
+  const Bits goes_round = (Bits)(cosine < law->cut) & (Bits)(dot(DIMENSION, step, onwards) > BARRED * sine);
+  EACH_AXIS(i) post[i] = where(goes_round, ahead[i], post[i]);
 }
 
 /* The lanes in which a whole crew is nearer to `target` than the leader at `place` is. */
@@ -179,7 +217,7 @@ static void rest(const Setting *s, const Options *law, const Herd *herd, const V
 
 /* The `waypoint` of the leader at `place`. */
 NOINLINE void find_post(const Setting *s, const Options *law, const Herd *herd, const V *y, const V *place, V *waypoint) {
-  V state[STATES], target[SURVEYED], members[s->point_count], post[STATES], free_post[STATES];
+  V state[STATES], target[SURVEYED], members[s->point_count], post[DIMENSION];
   V centre[DIMENSION], heading[DIMENSION], side[DIMENSION], back[DIMENSION], hindmost[DIMENSION], push[DIMENSION];
   choose(s, law, herd, place, state, target);
   find_group(s, law, herd, target, members, centre);
@@ -192,13 +230,12 @@ NOINLINE void find_post(const Setting *s, const Options *law, const Herd *herd, 
   EACH_AXIS(i) push[i] = heading[i] + law->own_way * push[i] + law->collect * (centre[i] - hindmost[i]) / law->range;
   normalise(DIMENSION, push);
   EACH_AXIS(i) state[i] = POSITION(target)[i];
-  memcpy(post, state, sizeof post);
   EACH_AXIS(i) post[i] = hindmost[i] - law->standoff * push[i];
-  if (DIMENSION > 1) go_round(s, law, place, centre, side, post);
-  confined(s, state, post, law, free_post);
-  route(s->leaders_map, place, free_post);
+  if (DIMENSION > 1) go_round(s, law, state, place, centre, side, post);
+  keep_free(s, law, state, post);
+  route(s->leaders_map, place, post);
   const Bits spare = is_spare(s, law, y, place, target);
-  EACH_AXIS(i) waypoint[i] = where(spare, place[i], free_post[i]);
+  EACH_AXIS(i) waypoint[i] = where(spare, place[i], post[i]);
   rest(s, law, herd, place, target, waypoint);
 }
 

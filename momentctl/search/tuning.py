@@ -64,7 +64,7 @@ class Tuned(NamedTuple):
     Attributes:
         options: Those of a manoeuvre, and then the constants of `Posts`.
         dt: The time between two decisions.
-        patience: The time in which a leader crosses the task and walks round a group, with no progress to show.
+        patience: The time in which a leader crosses half the task and walks round a group, with no progress to show.
     """
 
     options: Array
@@ -111,7 +111,7 @@ class Tuner:
         )
         reach = self._influence.range
         self._crossing = crossing_time(swarm, self._leaders[0], reach, context, duration or _DECISIONS[1] * least_dt)
-        self._patience = self._crossing * (_WALK_ROUND + lengths.task / reach)
+        self._patience = self._crossing * (_WALK_ROUND + lengths.task / reach / 2)
         self._knots = np.tile(resting_knot(swarm), 2)
         self._strata = Strata(population, cloud_size(rollouts.equations, _OPERATIONS_PER_STEP), team.dimension)
         slopes = swarm.equations.own_slopes(self._strata.central().points, self._leaders.ravel(), rest, context)

@@ -37,7 +37,7 @@ def redraw(code, figures):
     pages = "".join(page.read_text("utf-8") for page in DOCS.rglob("*.md"))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "script.py").write_text(code, "utf-8")
-        environment = os.environ | {"MPLBACKEND": "Agg"}
+        environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(EXAMPLES)}
         subprocess.run([sys.executable, "script.py"], cwd=folder, env=environment, check=True, timeout=TIME_LIMIT)
         shown = [path for path in sorted(Path(folder).iterdir()) if f"figures/{path.name})" in pages]
         for path in shown:

@@ -88,7 +88,7 @@ def test_the_way_out_of_a_pocket_is_that_round_the_plain_polygon():
     points = np.random.default_rng(0).uniform(-3, 3, (500, 2))
     points = points[mc.Polygon(CORNERS).distance(points) > 0]
     plain, fine = (
-        Graph.of([x], Detours(np.array([4.0, 0.5]), [wall], FIELD).extra_length(x))
+        Graph.of([x], Detours(np.array([4.0, 0.5]), [wall], FIELD).way(x)[0])
         for wall in (mc.Polygon(CORNERS), subdivided(CORNERS, 125))
     )
     np.testing.assert_allclose(fine(points), plain(points), atol=0.03)

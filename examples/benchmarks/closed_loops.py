@@ -1,6 +1,6 @@
 """Herding in closed loop, on simulated agents: exploring, following a plan, dodging a disc, keeping off a fence.
 
-python examples/benchmarks/closed_loops.py [explore] [follow] [filter] [disc] [fence] [--seeds 10] [--quick]
+python examples/benchmarks/closed_loops.py [case ...] [--seeds 10] [--quick]
 """
 
 import argparse
@@ -26,6 +26,14 @@ def explore(seed, quick):
     """The dogs start on the wrong side, and the controller has no plan."""
     problem = mc.cases.pen("wrong side", seed=seed)
     mpc = mc.MPC(problem.model, problem.goals, horizon=40, dt=0.25, explore=True, seed=seed)
+    return penned(mc.closed_loop(problem.swarm, mpc, **problem.start, duration=0.5 if quick else 35))
+
+
+def sample(seed, quick):
+    """The same with a second goal, so that each step samples waypoints in place of a steering law."""
+    problem = mc.cases.pen("wrong side", seed=seed)
+    goals = [*problem.goals, mc.Track(mc.Centroid(), [6, 0], weight=0.1)]
+    mpc = mc.MPC(problem.model, goals, horizon=40, dt=0.25, explore=True, seed=seed)
     return penned(mc.closed_loop(problem.swarm, mpc, **problem.start, duration=0.5 if quick else 35))
 
 
@@ -86,7 +94,7 @@ def fence(seed, quick):
     return not unsolved, f"{unsolved} steps not solved, the centroid ends at {run.agents[:, 0, -1].mean():.2f}"
 
 
-CASES = {"explore": explore, "follow": follow, "filter": filtered, "disc": disc, "fence": fence}
+CASES = {"explore": explore, "sample": sample, "follow": follow, "filter": filtered, "disc": disc, "fence": fence}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

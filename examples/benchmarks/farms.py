@@ -1,6 +1,6 @@
 """Herd plants that are written apart from the package: the ducks of a farm, and scattered targets.
 
-python examples/benchmarks/farms.py [farm] [groups] [targets] [fewest] [scaling] [--seeds 10] [--explore]
+python examples/benchmarks/farms.py [part ...] [--seeds 10] [--explore]
 
 One plan, from the start of seed 0, serves all seeds. With --explore there is no plan.
 """
@@ -44,19 +44,21 @@ def step_times(seconds):
 
 
 @cache
-def farm_model():
-    swarm = farm.learnt_swarm(options.recordings)
-    return mc.reduce(swarm, mc.Legendre(swarm.domain, 2), mc.Mixture(6))
+def learnt():
+    return farm.learnt_swarm(options.recordings)
 
 
-def pen_ducks(groups, duration):
-    first = ducks.Farm(0, groups)
-    goal = mc.Gather(mc.Box(*ducks.PEN), share=0.9)
-    task = planned(farm_model(), goal, agents=first.ducks, leaders=first.robots, duration=duration)
-    mpc = farm.controller(farm_model(), task, explore=options.explore)
+def pen_ducks(duration, **layout):
+    swarm = farm.form(layout.get("pond", ducks.POND), layout.get("fences", ducks.FENCES))
+    swarm = swarm.replace(parameters=learnt().parameters, noise=learnt().noise)
+    model = mc.reduce(swarm, mc.Legendre(swarm.domain, 2), mc.Mixture(6))
+    first = ducks.Farm(0, **layout)
+    goal = mc.Gather(mc.Box(*layout.get("pen", ducks.PEN)), share=0.9)
+    task = planned(model, goal, agents=first.ducks, leaders=first.robots, duration=duration)
+    mpc = farm.controller(model, task, explore=options.explore)
     times, seconds, clearances = [], [], []
     for seed in range(options.seeds):
-        plant = ducks.Farm(seed, groups)
+        plant = ducks.Farm(seed, **layout)
         times.append(np.inf)
         mpc.reset()
         for step in farm.drive(plant, mpc, duration):
@@ -131,9 +133,23 @@ def scaling():
         print(f"{count} targets, {herders} herders: {step_times([step.seconds for step in steps[1:]])}")
 
 
+# A pen whose gate faces away from the flock, with a narrow passage behind it.
+CORRIDOR = {
+    "pond": ((20, 6), 2.5),
+    "pen": ((12, 16), (19, 21)),
+    "fences": [
+        ((11.9, 15.9), (19.1, 16.1)),
+        ((11.9, 20.9), (19.1, 21.1)),
+        ((11.9, 16), (12.1, 21)),
+        ((18.9, 16), (19.1, 17.3)),
+        ((18.9, 19.8), (19.1, 21)),
+    ],
+}
 PARTS = {
-    "farm": lambda: pen_ducks(ducks.ONE_FLOCK, 90),
-    "groups": lambda: pen_ducks(ducks.THREE_GROUPS, 180),
+    "farm": lambda: pen_ducks(90),
+    "groups": lambda: pen_ducks(180, groups=ducks.THREE_GROUPS),
+    "corridor": lambda: pen_ducks(150, **CORRIDOR),
+    "corner": lambda: pen_ducks(150, groups=[(3, 3)], robots=[(10, 6, 3), (8, 10, 3)]),
     "targets": lambda: [herd_targets(*sizes) for sizes in [(7, 2), (200, 20), (200, 14)]],
     "fewest": fewest,
     "scaling": scaling,

@@ -85,8 +85,9 @@ HEURISTICS = {
     "routes": ("search.tournament.Tournament._with_routes", lambda self, sampler, islands: islands, ["veldman-4"]),
     "ensemble": ("search.tournament.Ensemble", lambda sampler, *rest: sampler, ["wrong-side-held"]),
     "open-loop": ("search.ensemble._OPEN_LOOP_SHARE", 0.0, ["gate-held"]),
-    "exaggeration": ("search.ensemble._EXAGGERATION", 1.0, ["gate-held"]),
-    "reserve": ("trajectory.pens._RESERVE", 0.0, ["opinions"]),
+    "exaggeration": ("search.ensemble._EXAGGERATION", (1, 1), ["gate-held"]),
+    "fewer": ("trajectory.confirmation._HARD_DRAWS", 0, ["wrong-side-noisy"]),
+    "reserve": ("problem.gathering._RESERVE", 0.0, ["opinions"]),
     "contact": ("search.sampler._CONTACT_PRICE", 0.0, ["gate-untouched"]),
     "grid": ("search.tournament._MOST_REFINEMENT", 1, ["veldman-2"]),
     "swinging": ("dynamics.leaders.Team.swings", False, ["drivers"]),
@@ -96,7 +97,7 @@ HEURISTICS = {
     "refinement": ("solvers.gauss_newton._REFINEMENT", 1.0, ["obstacle"]),
     "avert": ("solvers.dead_ends.DeadEnds.avert", lambda self, task, solution, deadline: solution, ["fence"]),
     "sidesteps": ("solvers.dead_ends._SIDESTEP_SIZE", 0.0, ["disc"]),
-    "hysteresis": ("mpc.exploring._CLEARLY_BETTER", 0.0, ["explore"]),
+    "hysteresis": ("mpc.exploring._CLEARLY_BETTER", 0.0, ["sample"]),
 }
 
 

@@ -44,7 +44,8 @@ def briefed(
     if course.way is None:
         return objective, Transcription(model, objective.signals, constraints, horizon), None
     needs_crowd = bool(swarm.team.senses) or any(constraint.outputs for constraint in constraints)
-    leads = explore
+    # A law of posts has no use for common inputs, so with those the search for waypoints explores.
+    leads = explore and swarm.input_size == swarm.team.input_size
     if plan is not None and law is not None:
         has_no_path = plan.feedback is not None and plan.feedback.posts is not None
         leads |= has_no_path or (not needs_crowd and horizon * _model_work(model) > _MOST_WORK * dt)

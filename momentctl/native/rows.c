@@ -2,9 +2,9 @@
 #define BYTES 64
 #include "native/interpreter.c"
 
-/* A row of `rows` has the law's arguments side by side, from the places `starts` to `width`. One of `results` has `size`. */
-void each_row(const Law *law, long long arity, const long long *starts, long long width, long long size, long long count,
-    const double *rows, double *results) {
+/* A row of `rows` has the law's arguments side by side, from the places `starts` on, and `width` entries in all. */
+void each_row(const Law *law, long long arity, const long long *starts, long long width, long long size,
+    long long count, const double *rows, double *results) {
   V row[width + 1], result[size + 1];
   const V *arguments[arity];
   for (long long k = 0; k < arity; k++) arguments[k] = row + starts[k];

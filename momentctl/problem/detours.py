@@ -47,12 +47,11 @@ class Detours(Immutable):
         # On a line there is no way round anything.
         self._next_corner = table(destination, obstacles, domain) if obstacles and domain.dimension > 1 else None
 
-    def extra_length(self, point: Any) -> Any:
-        """Return by how much the way from the CasADi column `point` `(d,)` is longer than the straight line."""
-        return self.way(point)[0]
-
     def way(self, point: Any) -> tuple[Any, Any]:
-        """Return that extra length, and the corner `(d,)` at which the way first bends, or else the destination."""
+        """Return by how much the way from the CasADi column `point` `(d,)` is longer than the straight line.
+
+        With that comes the corner `(d,)` at which it first bends, or else the destination.
+        """
         if self._next_corner is None:
             return ca.SX(0), ca.SX(self.destination)
         row = self._next_corner(point)

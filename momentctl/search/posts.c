@@ -45,7 +45,8 @@ static void read_herd(const Setting *s, const Options *law, const V *y, Herd *he
     herd->outside += s->weights[a] * truth((Bits)(point[0] > 0));
     herd->way_left += s->weights[a] * greater(point[0], all(0));
     EACH_AXIS(i) centre[i] += herd->pending[a] * POSITION(point)[i];
-    for (int j = 0; j < LEADERS; j++) nearest = lesser(nearest, squared_distance(DIMENSION, POSITION(point), y + j * OWN_STATES));
+    for (int j = 0; j < LEADERS; j++)
+      nearest = lesser(nearest, squared_distance(DIMENSION, POSITION(point), y + j * OWN_STATES));
     herd->nearest[a] = lanes_sqrt(nearest);
   }
   EACH_AXIS(i) centre[i] /= herd->unsettled + SMALL;
@@ -154,13 +155,14 @@ static void across(const Setting *s, const V *other, V *vector) {
 }
 
 /* The lanes in which a wall is within `radius` of the group's `centre` on its `flank`, but not on the other. */
-static Bits is_hemmed_in(const Setting *s, const Options *law, const V *state, const V *centre, V radius, const V *flank) {
+static Bits is_hemmed_in(const Setting *s, const Options *law, const V *state, const V *centre, V radius,
+    const V *flank) {
   V near[DIMENSION], far[DIMENSION];
   EACH_AXIS(i) near[i] = centre[i] + radius * flank[i], far[i] = centre[i] - radius * flank[i];
   return (Bits)(keep_free(s, law, state, near) - keep_free(s, law, state, far) > HEMMED_IN * radius);
 }
 
-/* If the leader at `place` is far round the group from its `post`, move that to a wider circle, one `cut` ahead of it. */
+/* If the leader at `place` is far round the group from its `post`, move that to a wider circle, a `cut` ahead. */
 static void go_round(const Setting *s, const Options *law, const V *state, const V *place, const V *centre,
     const V *side, V *post) {
   V here[DIMENSION], there[DIMENSION], onwards[DIMENSION], flank[DIMENSION], ahead[DIMENSION], step[DIMENSION];
@@ -212,11 +214,14 @@ static void rest(const Setting *s, const Options *law, const Herd *herd, const V
   const V lacking = greater(law->retreat - normalise(DIMENSION, away), all(0));
   const Bits attracts = (Bits)(law->standoff < 0), at_rest = attracts | (Bits)(lacking < WITHDRAWN * law->retreat);
   const Bits rests = (Bits)(where(at_rest, herd->outside, herd->unsettled) <= spared);
-  EACH_AXIS(i) post[i] = where(rests, where(attracts, CORNER(target)[i], place[i] + lacking * away[i]), post[i]);
+  /* It does not stir for the last bit, which the jitter of an estimate would keep asking for. */
+  const V withdrawal = lacking * truth((Bits)(lacking > WITHDRAWN / 2 * law->retreat));
+  EACH_AXIS(i) post[i] = where(rests, where(attracts, CORNER(target)[i], place[i] + withdrawal * away[i]), post[i]);
 }
 
 /* The `waypoint` of the leader at `place`. */
-NOINLINE void find_post(const Setting *s, const Options *law, const Herd *herd, const V *y, const V *place, V *waypoint) {
+NOINLINE void find_post(const Setting *s, const Options *law, const Herd *herd, const V *y, const V *place,
+    V *waypoint) {
   V state[STATES], target[SURVEYED], members[s->point_count], post[DIMENSION];
   V centre[DIMENSION], heading[DIMENSION], side[DIMENSION], back[DIMENSION], hindmost[DIMENSION], push[DIMENSION];
   choose(s, law, herd, place, state, target);

@@ -40,10 +40,12 @@ NOINLINE void route(const Roadmap *map, const V *start, V *aim) {
   sight_lines(map, aim, from_aim);
   for (int first = 0; first < count; first++) {
     V onwards = all(UNREACHABLE);
-    for (int last = 0; last < count; last++) onwards = lesser(onwards, map->between[first * count + last] + from_aim[last]);
+    for (int last = 0; last < count; last++)
+      onwards = lesser(onwards, map->between[first * count + last] + from_aim[last]);
     const V length = from_start[first] + onwards, stretch = length / (from_start[first] + SMALL);
     const Bits shorter = (Bits)(length < shortest);
-    for (int i = 0; i < 2; i++) aim[i] = where(shorter, start[i] + stretch * (map->corners[4 * first + i] - start[i]), aim[i]);
+    for (int i = 0; i < 2; i++)
+      aim[i] = where(shorter, start[i] + stretch * (map->corners[4 * first + i] - start[i]), aim[i]);
     shortest = lesser(shortest, length);
   }
 }

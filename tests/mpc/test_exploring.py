@@ -16,7 +16,9 @@ def penned(run):
 @pytest.fixture(scope="module")
 def wrong_side():
     problem = mc.cases.pen("wrong side")
-    return problem, mc.MPC(problem.model, problem.goals, horizon=20, dt=0.5, explore=True)
+    # With a second goal, no steering law takes the search's place.
+    goals = [*problem.goals, mc.Track(mc.Centroid(), [6, 0], weight=0.1)]
+    return problem, mc.MPC(problem.model, goals, horizon=20, dt=0.5, explore=True)
 
 
 def test_exploring_takes_the_dogs_round_the_flock(wrong_side):

@@ -15,7 +15,7 @@ FENCE = [mc.Box([2.8, -9], [3.2, 1.5]), mc.Box([2.8, 4.5], [3.2, 9])]
 def way(destination, obstacles, domain, points):
     destination, points = np.array(destination, float), np.array(points, float)
     x = ca.SX.sym("x", domain.dimension)
-    extra = Graph.of([x], Detours(destination, obstacles, domain).extra_length(x))(points)[:, 0]
+    extra = Graph.of([x], Detours(destination, obstacles, domain).way(x)[0])(points)[:, 0]
     return extra + np.linalg.norm(points - destination, axis=1)
 
 

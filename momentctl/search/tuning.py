@@ -21,10 +21,14 @@ from momentctl.search.steering import resting_knot, task_clearance
 from momentctl.solvers.transcription import Task, Transcription
 
 # The law decides this often while a leader crosses its range, and between these many times in all.
-_DECISIONS_PER_CROSSING = 2.5
+_DECISIONS_PER_CROSSING = 4.0
 _DECISIONS = (200, 1200)
 # The way round a group, in ranges.
 _WALK_ROUND = 3.0
+# Agents that are fetched one by one show no progress for up to this share of the whole drive. A drive's length is
+# known if it leaves less than the second share of the way.
+_PLATEAU = 0.25
+_FINISHING = 0.25
 # Without a duration, the task is given this many times as long as the best of the first laws leaves it undone.
 _TIME_ALLOWED = 2.5
 # Heun's method is stable up to a step of 2 time scales. A law that needs more steps than this is not tuned well.
@@ -64,7 +68,8 @@ class Tuned(NamedTuple):
     Attributes:
         options: Those of a manoeuvre, and then the constants of `Posts`.
         dt: The time between two decisions.
-        patience: The time in which a leader crosses half the task and walks round a group, with no progress to show.
+        patience: How long a healthy drive may show no progress: at least while a leader crosses half the task and
+            walks round a group.
     """
 
     options: Array
@@ -169,7 +174,13 @@ class Tuner:
             kept = np.argsort(merits[winners], kind="stable")[: _HEATS[min(heat + 1, len(_HEATS) - 1)][0]]
             evolution.keep(kept)
             best = rivals[winners[kept]]
-        return self.first._replace(options=self._genome.options(best)[0])
+        tuned = self.first._replace(options=self._genome.options(best)[0])
+        if budget.left > 0:
+            scores = self._scores(best[:1], draws[0])
+            if self._way_left(scores.ends, draws[0].weights)[0] < _FINISHING * self._first_way:
+                length = float(scores.undone[0]) * self._problem.steps * self._task.dt
+                tuned = tuned._replace(patience=max(tuned.patience, _PLATEAU * length))
+        return tuned
 
     def _scores(self, genes: Array, setting: Setting) -> Scores:
         return self._rollouts(setting, np.hstack([np.tile(self._knots, (len(genes), 1)), self._genome.options(genes)]))

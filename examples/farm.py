@@ -45,12 +45,9 @@ def controller(model, goals, **options):
 
 def drive(farm, mpc, duration):
     """Yield each step of the loop that would run on the farm's own computer."""
-    while not len(seen := farm.camera()):
-        pass  # The first step needs a frame.
     for t in np.arange(0, duration, ducks.DT):
-        step = mpc.step(t, agents=seen, leaders=farm.robots)
+        step = mpc.step(t, agents=farm.camera(), leaders=farm.robots)
         farm.step(step.input)
-        seen = farm.camera()
         yield step
 
 

@@ -32,6 +32,11 @@ class Measurement(NamedTuple):
     leaders: ArrayLike | None
     weights: ArrayLike | None
 
+    @property
+    def is_masked(self) -> bool:
+        """Whether it has agents, and all of them are masked."""
+        return self.agents is not None and _is_blank(self.agents)
+
 
 class Reading(NamedTuple):
     """A checked measurement. It has neither agents nor moments if the population's was lost or not believed.

@@ -14,7 +14,7 @@ from momentctl.mpc.memory import Memory
 from momentctl.mpc.step import Step
 from momentctl.tables.signals import entry_names
 
-Decide = Callable[[Memory | None, float, Measurement], tuple[Step, Memory]]
+Decide = Callable[[Memory | None, float, Measurement], tuple[Step, Memory | None]]
 
 
 class _Trial(NamedTuple):

@@ -270,7 +270,7 @@ class MPC:
             agents = np.ma.masked_all((1, self.model.swarm.states.dimension))
             weights = None
         step, self._memory = self._try(self._memory, t, Measurement(agents, moments, leaders, weights), applied)
-        if self._logbook is not None:
+        if self._logbook is not None and self._memory is not None:
             self._logbook.add(step, None if step.lost else agents, weights, afresh=self._memory.fresh)
         return step
 
@@ -285,7 +285,7 @@ class MPC:
 
     def _try(
         self, memory: Memory | None, t: float, measurement: Measurement, applied: ArrayLike | None = None
-    ) -> tuple[Step, Memory]:
+    ) -> tuple[Step, Memory | None]:
         """Return the step that would follow `memory`, and the memory after it. The controller stays as it is."""
         began = self._settings.clock()
         if applied is not None:

@@ -33,6 +33,8 @@ from momentctl.trajectory.pens import Pens
 _SOLVER_SHARE = 0.9
 # Stamps are multiples of dt only up to this share of it.
 _ROUNDING = 1e-6
+# The points that stand for a crowd of which nothing is known.
+_UNSEEN = 100
 
 
 class Settings(NamedTuple):
@@ -84,7 +86,7 @@ class Decider:
         if settings.deadline is not None:
             self._guards.append(_no_collection)
 
-    def __call__(self, *arguments: Any) -> tuple[Step, Memory]:
+    def __call__(self, *arguments: Any) -> tuple[Step, Memory | None]:
         """Return `_step(*arguments)`, kept from threads and from garbage collection where those would slow it."""
         if not self._guards:
             return self._step(*arguments)
@@ -101,7 +103,7 @@ class Decider:
         measurement: Measurement,
         applied: Array | None,
         began: float,
-    ) -> tuple[Step, Memory]:
+    ) -> tuple[Step, Memory | None]:
         """Return the step at the user's clock `reading`, and the memory after it. `began` is when it was called."""
         settings = self._settings
         t = reading - settings.start
@@ -119,7 +121,14 @@ class Decider:
         # A run must start inside the domain, but a controller that is to fall back must survive a repeated stamp.
         strict = memory is None and not (restarted and settings.on_failure == "fallback")
         until = np.inf if settings.deadline is None else began + _SOLVER_SHARE * settings.deadline
+        # Before the first measurement the crowd may be anywhere. The leaders wait, and nothing is remembered.
+        waiting = memory is None and self._brake is not None and measurement.is_masked
+        if waiting:
+            swarm = specification.model.swarm
+            measurement = measurement._replace(agents=swarm.expelled(swarm.states.sample(_UNSEEN)), weights=None)
         estimate = self.observer(specification.model, t, measurement, past, strict)
+        if waiting:
+            estimate = estimate._replace(lost=True)
         try:
             after, status, failure = self._planned(specification, memory, t, estimate, sent, elapsed, until)
         except SolverError as error:
@@ -151,7 +160,7 @@ class Decider:
             _posed=after.posed,
             seconds=settings.clock() - began,
         )
-        return step, after
+        return step, None if waiting else after
 
     def _planned(
         self,
@@ -166,7 +175,7 @@ class Decider:
         """Return the memory that holds a new plan, the step's status, and what is wrong."""
         following = specification.receding.following
         signals = estimate.observed.take(self._problem.tracked)
-        seen = memory.seen if memory is not None and estimate.lost else t
+        seen = (-np.inf if memory is None else memory.seen) if estimate.lost else t
         stopped = t - seen > self._settings.max_blind + _ROUNDING * self._settings.dt
         lead = following.lead(t, signals) if memory is None else memory.lead
         lag = following.lag(t, signals, lead)
@@ -178,7 +187,7 @@ class Decider:
         herding = None if memory is None else memory.herding
         proposal = explored = None
         braking = self._brake(task) if self._brake is not None and stopped else None
-        if self._supervisor is not None:
+        if self._supervisor is not None and seen > -np.inf:
             cloud = estimated_cloud(specification.model, estimate)
             herding = self._supervisor(herding, task, cloud, following.departure(signals), stopped)
             if self._pilot is not None and (law := herding.steering) is not None:
@@ -217,11 +226,7 @@ class Decider:
             fresh=memory is None,
         )
         if stopped:
-            return (
-                after,
-                "stopped",
-                f"Nothing has been measured for {t - seen:.3g}, so the leaders brake. {broken}".strip(),
-            )
+            return after, "stopped", f"No agent has been measured within max_blind. {broken}".strip()
         if not solution.timed_out:
             return after, "violated" if broken else "solved", broken
         # Only a solver that has run out of time returns a plan that breaks a hard row.

@@ -91,3 +91,16 @@ def test_the_costs_are_those_of_the_prediction_and_follow_an_update():
     assert step.progress is None and not step.stalled
     with pytest.raises(mc.InputError, match="smoothness must not be negative"):
         mpc.update(smoothness=-1)
+
+
+def test_the_leaders_wait_for_the_first_frame():
+    _, model = towed(mc.SingleIntegrator(1, 1))
+    goal = mc.Gather(mc.Ball([20, 0], 2))
+    with pytest.warns(mc.AccuracyWarning, match="approximately"):
+        mpc = mc.MPC(model, goal, horizon=5, dt=0.2, estimator=mc.KalmanFilter(), max_blind=2, record=True)
+    waiting = mpc.step(0, agents=np.zeros((0, 2)), leaders=[[0, 0]])
+    assert (waiting.status, waiting.lost, waiting.progress) == ("stopped", True, None)
+    assert not waiting.input.any()
+    step = mpc.step(0.2, agents=AGENTS, leaders=[[0, 0]])
+    assert step.success and np.abs(step.particles).max() < 2
+    assert mpc.run().status == ("solved",)

@@ -116,7 +116,7 @@ def herd_targets(count, herders):
 
 def fewest():
     """Take herders away from 200 targets until fewer than eight drives in ten finish."""
-    herders = 12
+    herders = 13
     while herd_targets(200, herders) >= 0.8 * options.seeds:
         herders -= 1
 

@@ -18,6 +18,8 @@ from momentctl.trajectory.pens import Pens
 _LEAST_PATIENCE = 2.0
 # A path is given up once the crowd is this many of the leaders' ranges from it.
 _OFF_THE_PATH = 0.5
+# So it is if the goal is met, but its reserve of agents is this far off: they may draw the rest out again.
+_LEFT_BEHIND = 0.15
 # A larger crowd is judged by a sample of this size.
 _MOST_AGENTS = 1000
 
@@ -77,7 +79,9 @@ class Supervisor:
             progress = progress.given_up(task.time)
         if pilot is None or law is None or law.posts is None or last.taken_over is not None:
             return Herding(progress, law, last.taken_over)
-        takes_over = leads or progress.stalled or off_the_path > _OFF_THE_PATH * law.posts.range
+        stragglers = 0.0 if left else float(self._pens.shortfall(cloud.points[None], cloud.weights)[0])
+        astray = max(off_the_path / _OFF_THE_PATH, stragglers / _LEFT_BEHIND) > law.posts.range
+        takes_over = leads or progress.stalled or astray
         return Herding(progress, law, progress.stalls if takes_over else None)
 
 

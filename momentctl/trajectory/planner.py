@@ -29,6 +29,8 @@ from momentctl.trajectory.polish import Polish, Start
 
 # A local descent has met a goal if it ends within this share of the goal's scale.
 _MET = 0.02
+# A target that is missed by more than this share is worth the longest search.
+_WIDE_MISS = 0.05
 # With fewer seconds than this, the search is interpreted, as compiling might take them all.
 _TIME_TO_COMPILE = 8.0
 # The shares of the time left for one search for waypoints, if a law of posts is yet to be tuned and if not; and of
@@ -212,8 +214,11 @@ class Planner:
             return False
         # A goal at rest that is left far off may lie beyond something that only a longer search gets round.
         at_rest = all(reference.constant for reference in self._checker.objective.references)
+        if schedule is not USUAL:
+            targets = [goal for goal in self._goals if goal.attainable and at_rest]
+            return not any(goal.shortfall(self._swarm, attempt.run, _WIDE_MISS) for goal in targets)
         far_off = at_rest and any(goal.missed(self._swarm, attempt.run) for goal in self._goals)
-        return not far_off and (schedule is not USUAL or not any(self._risk(outcome)))
+        return not (far_off or any(self._risk(outcome)))
 
     def _risk(self, outcome: Confirmation) -> tuple[float, float]:
         """Return under what share of the noise's draws `outcome` fails to gather the crowd, and under what nearly.

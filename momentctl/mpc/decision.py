@@ -196,7 +196,9 @@ class Decider:
             if braking is not None:
                 solution = self.solver.newton.evaluate(without_goals(self._problem, task), braking)
             elif proposal is not None:
-                solution = self.solver(anchored(self._problem, task, proposal), proposal.inputs, True, until)
+                # The proposal is nearly the solution, unless it is to be smoothed.
+                nearly = not task.smoothness.any()
+                solution = self.solver(anchored(self._problem, task, proposal), proposal.inputs, nearly, until)
             else:
                 solution, explored = self._solve(specification, task, memory, lag, until)
         except InfeasibleError as error:

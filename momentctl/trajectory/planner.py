@@ -96,7 +96,8 @@ class Planner:
         """Return a key that puts first what is feasible, then what is safe, then a path, and then what is cheap."""
         attempt = outcome.attempt
         failures, close_calls = self._risk(outcome)
-        return attempt.shortfall, failures, attempt.by_posts and not self._checker.time_cost, close_calls, attempt.total
+        pathless = attempt.by_posts and not self._checker.time_cost
+        return attempt.shortfall, failures, close_calls == 1, pathless, close_calls, attempt.total
 
     def _escalate(
         self, search: Search, schedules: list[Schedule], guessed: list[Attempt], starts: list[Start]

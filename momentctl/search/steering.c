@@ -23,7 +23,6 @@ NOINLINE void steer(const Setting *s, const Options *options, const V *x, const 
         previous + j * OWN_INPUTS, &elapsed, u + LEADER_INPUTS, context);
 }
 
-#ifndef FIXED_SIZES
 /* Steer once from the start of `s`, by one `knot` and the `options`. The knot is changed as in `steer`. */
 void decide(const Setting *s, REAL *knot, const REAL *options, REAL *inputs) {
   V x[s->point_count * STATES], y[LEADER_STATES + 1], previous[INPUTS], context[CONTEXT + 1];
@@ -38,4 +37,3 @@ void decide(const Setting *s, REAL *knot, const REAL *options, REAL *inputs) {
   for (int i = 0; i < CHANNELS; i++) knot[i] = wanted[i][0];
   for (int i = 0; i < INPUTS; i++) inputs[i] = u[i][0];
 }
-#endif

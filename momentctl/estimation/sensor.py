@@ -141,7 +141,7 @@ class Sensor:
         swarm = self._model.swarm
         box = self._box
         if isinstance(agents, MaskedArray) or isinstance(weights, MaskedArray):
-            agents, weights = _unmasked(agents, weights)
+            agents, weights = unmasked(agents, weights)
             if len(agents) == 0:
                 return reading
         # Extremes inside the box prove every entry finite, so an ordinary array needs no other pass over it.
@@ -226,7 +226,7 @@ def _extremes(points: Array) -> tuple[Array, Array]:
     return _extremes(np.concatenate([wide.min(axis=0), wide.max(axis=0), points[whole:].ravel()]).reshape(-1, width))
 
 
-def _unmasked(agents: Any, weights: Any) -> tuple[Any, Any]:
+def unmasked(agents: Any, weights: Any) -> tuple[Any, Any]:
     """Return the agents that have no masked entry or weight, and their weights."""
     hidden = np.ma.getmaskarray(agents).any(axis=tuple(range(1, np.ndim(agents))))
     if weights is not None:

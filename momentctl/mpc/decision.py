@@ -17,7 +17,7 @@ from momentctl.mpc.braking import Brake
 from momentctl.mpc.exploring import Explorer
 from momentctl.mpc.leaders_alone import whole_state
 from momentctl.mpc.memory import ExpectedOutputs, Memory, Predictor
-from momentctl.mpc.pilot import Brief, Pilot, anchored, without_goals
+from momentctl.mpc.pilot import Brief, Pilot, anchored
 from momentctl.mpc.prediction import SteeredPrediction
 from momentctl.mpc.present import PresentCheck
 from momentctl.mpc.receding import RecedingObjective
@@ -194,7 +194,7 @@ class Decider:
                 proposal = self._pilot.propose(law, task, cloud, estimate.state, sent, braking)
         try:
             if braking is not None:
-                solution = self.solver.newton.evaluate(without_goals(self._problem, task), braking)
+                solution = self.solver.newton.evaluate(self._problem.without_goals(task), braking)
             elif proposal is not None:
                 # The proposal is nearly the solution, unless it is to be smoothed.
                 nearly = not task.smoothness.any()

@@ -15,7 +15,7 @@ from momentctl.search.equations import RolloutLaws
 from momentctl.search.rollouts import Rollouts
 from momentctl.search.setting import Setting, make_setting
 from momentctl.search.steering import resting_knot
-from momentctl.search.tuning import Tuner, cloud_size, on_grid
+from momentctl.search.tuning import Tuner, calm_task, cloud_size
 from momentctl.solvers.transcription import Task, Transcription
 from momentctl.trajectory.feedback import Feedback
 
@@ -93,7 +93,7 @@ class Pilot:
         cloud = cloud._replace(points=model.swarm.expelled(cloud.points))
         substeps = int(np.ceil(self._dt / problem.checks / law.dt))
         if self._grid is None or self._grid[1] != substeps:
-            own = on_grid(problem, self._own(task), self._dt)
+            own = calm_task(problem, self._own(task), self._dt)
             self._grid = (
                 make_setting(problem, self._rollouts.equations, own, cloud, 2, substeps, None, True),
                 substeps,
@@ -129,12 +129,6 @@ class Pilot:
         return replace(task, conditions=conditions)
 
 
-def without_goals(problem: Transcription, task: Task) -> Task:
-    """Return `task` for `problem` with nothing to track."""
-    shape = (problem.steps, len(problem.tracked))
-    return replace(task, references=np.zeros(shape), roots=np.zeros((*shape, shape[1])), prices=0.0)
-
-
 def anchored(problem: Transcription, task: Task, proposal: Proposal) -> Task:
     """Return `task` with no goal but to stay near `proposal`."""
-    return replace(without_goals(problem, task), pull=proposal.pull, anchor=proposal.inputs)
+    return replace(problem.without_goals(task), pull=proposal.pull, anchor=proposal.inputs)

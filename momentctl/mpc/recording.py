@@ -10,6 +10,7 @@ from momentctl.agents.response import AgentResponse
 from momentctl.agents.swarm import Swarm
 from momentctl.clouds.points import picked
 from momentctl.core.checks import Array
+from momentctl.estimation.sensor import unmasked
 from momentctl.kernels.outputs import Centroid, Covariance
 from momentctl.mpc.following import is_path
 from momentctl.mpc.histories import Components, Estimated, Estimates
@@ -155,10 +156,9 @@ class Logbook:
             agents, weights = model_cloud(model, step.state)
             count = count or _STAND_INS
         # A run has one number of agents, so a view of another size is resampled.
-        visible = ~np.ma.getmaskarray(agents).any(axis=1)
-        points = np.asarray(np.ma.getdata(agents), dtype=float)[visible]
-        shares = None if weights is None else np.asarray(weights, dtype=float)[visible]
-        points = points[picked(len(points), shares, count or min(len(points), _MOST_AGENTS))]
+        points, shares = unmasked(agents, weights)
+        shares = None if shares is None else np.asarray(shares, dtype=float)
+        points = np.asarray(points, dtype=float)[picked(len(points), shares, count or min(len(points), _MOST_AGENTS))]
         self._recorder.add(step)
         self._rows.append((step.time - self._start, points, step.state[model.leader_rows], step.input.copy()))
 

@@ -138,7 +138,7 @@ class Tuner:
         steps = np.clip(_DECISIONS_PER_CROSSING * duration / self._crossing, *_DECISIONS)
         steps = self._multiple * int(np.ceil(duration / max(duration / steps, self._least_dt) / self._multiple))
         self._problem = problem.over(steps)
-        self._task = on_grid(self._problem, task, duration / steps)
+        self._task = calm_task(self._problem, task, duration / steps)
         self._genome = Genome(self._course, self._influence, self._task.dt, task_clearance(task.conditions.lengths))
         interval = duration / self._problem.intervals
         self._substeps = int(np.clip(np.ceil(interval * self._stiffness / _TIME_SCALES_PER_STEP), 1, _MOST_SUBSTEPS))
@@ -232,21 +232,17 @@ class Tuner:
         return leaders if (rows >= conditions.margins)[~conditions.on_followers].all() else self._leaders
 
 
-def on_grid(problem: Transcription, task: Task, dt: float) -> Task:
+def calm_task(problem: Transcription, task: Task, dt: float) -> Task:
     """Return the start of `task` over all the steps of `problem`, with no goal, and with the prices of calm inputs."""
     steps = problem.steps
-    goals = len(problem.tracked)
     sizes = np.where(
         np.isfinite(problem.max_input), problem.max_input, _FREE_CROSSINGS * task.conditions.lengths.room / (steps * dt)
     )
     unit = 1 / (steps * len(sizes) * np.where(sizes > 0, sizes, 1) ** 2)
     return replace(
-        task,
+        problem.without_goals(task),
         dt=dt,
         elapsed=None,
-        references=np.zeros((steps, goals)),
-        roots=np.broadcast_to(0.0, (steps, goals, goals)),
-        prices=0.0,
         effort=_EFFORT_PRICE * unit,
         smoothness=_ROUGHNESS_PRICE * unit,
         offsets=np.zeros((problem.intervals + 1, task.conditions.size)),

@@ -5,6 +5,7 @@ only the observed vector w: the outputs that matter, each corrected by an offset
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -85,6 +86,11 @@ class Transcription(Immutable):
         """Return this problem over another number of `steps`."""
         bounds = tuple(np.tile(bound, (steps, 1)) for bound in self.input_bounds)
         return self._with(steps=steps, intervals=steps * self.checks, _bounds_by_step=bounds)
+
+    def without_goals(self, task: Task) -> Task:
+        """Return `task` with nothing to track over the steps of this problem."""
+        shape = (self.steps, len(self.tracked))
+        return replace(task, references=np.zeros(shape), roots=np.broadcast_to(0.0, (*shape, shape[1])), prices=0.0)
 
     def receding_margins(self, conditions: ConstraintSet) -> Array:
         """Return the margins `(K, q)` of a controller, which are wider than a plan's on hard rows of the followers."""

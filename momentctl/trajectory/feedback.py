@@ -147,9 +147,8 @@ class Feedback(Immutable):
             dt: How long each input is held, by default the plan's own step.
             agents: Their whole states `(N, states)`, in place of the centroid. Without them `posts` sees no stray.
         """
-        return self._decided(t, centroid, agents, leaders, previous, self.dt if dt is None else as_positive("dt", dt))[
-            0
-        ]
+        held = self.dt if dt is None else as_positive("dt", dt)
+        return self._decided(t, centroid, agents, leaders, previous, held)[0]
 
     def _decided(
         self,

@@ -122,12 +122,9 @@ class Planner:
             done = bool(attempts) and self._is_satisfactory(outcomes[-1], schedule)
             if tunes:
                 self.steering = tuned_law(self._checker, search.rollouts, self._task, self._rng, self._budget, done)
-                with suppress(SolverError):
-                    outcomes += (
-                        []
-                        if done or self._budget.left < 0
-                        else [record_law(self._checker, self.steering, self._budget)]
-                    )
+                if not done and self._budget.left >= 0:
+                    with suppress(SolverError):
+                        outcomes.append(record_law(self._checker, self.steering, self._budget))
             if done or (not tunes and self._law_suffices(outcomes)):
                 break
         return outcomes

@@ -7,7 +7,7 @@ import pytest
 import momentctl as mc
 from momentctl.core.graph import Graph
 from momentctl.native import compile_library
-from momentctl.native.source import code_size, generate_c, with_fast_lookups
+from momentctl.native.source import code_size, fast_c
 from momentctl.problem.detours import Detours
 from tests.native.test_native import call
 
@@ -41,7 +41,7 @@ def test_the_distance_and_its_slopes_are_those_of_the_plain_polygon():
         ca.Function("f", [x], [ca.densify(ca.vertcat(d, ca.jtimes(d, x, ca.DM([1, 2])), ca.vec(ca.hessian(d, x)[0])))])
         for d in (plain.signed_distance(x), fine.signed_distance(x))
     )
-    source = with_fast_lookups(generate_c("test", [found]))
+    source = fast_c("test", [found])
     assert "columns[9][200]" in source
     library = compile_library(source)
     for point in points[:30]:

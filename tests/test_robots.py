@@ -147,13 +147,13 @@ def test_the_steering_law_keeps_discs_apart_and_a_limit_on_the_velocity():
 def test_a_fallback_does_not_reverse(model, monkeypatch):
     leaders = [[5, 7, 0], [9, 2, 1]]
     goal = mc.Track(mc.LeaderPositions(), [[2, 6], [8, 1]])
-    mpc = mc.MPC(model, goal, horizon=6, dt=0.5, on_failure="fallback")
+    mpc = mc.MPC(model, goal, horizon=6, dt=0.5, on_failure="fallback", solver="ipopt")
     mpc.step(0, agents=FLOCK, leaders=leaders)
 
     def fail(*arguments):
         raise mc.SolverError("No solution.")
 
-    monkeypatch.setattr("momentctl.mpc.decision.Decider._solve", fail)
+    monkeypatch.setattr("momentctl.solvers.step.StepSolver.result", fail)
     steps = [mpc.step(t, agents=FLOCK, leaders=leaders, applied=[-1, 0, -1, 0]) for t in (0.5, 1, 1.5)]
     assert {step.status for step in steps} == {"fallback"}
     assert min(step.input[::2].min() for step in steps) >= 0

@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 
-RELEASE = "e2c37b9"
+RELEASE = "220749c"
 ROOT = Path(__file__).parents[2]
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -70,6 +70,16 @@ def nodes(size):
     return mc.reduce(CROWD, mc.Legendre(CROWD.domain, size.degree), mc.Quadrature())
 
 
+def shared_plan(name, *arguments, **options):
+    """Return the plan that the first version to ask for it has made, so that both follow the same."""
+    if "SHARED_PLANS" not in os.environ:
+        return mc.plan(*arguments, **options)
+    path = Path(os.environ["SHARED_PLANS"], f"{name}.npz")
+    if not path.exists():
+        mc.plan(*arguments, **options).save(path)
+    return mc.load(path)
+
+
 def most_inside(regions, run):
     return max(region.contains(agents.T).mean() for region in regions for agents in run.agents.T)
 
@@ -88,9 +98,13 @@ def eight(size, extra_degree=0, horizon=20, warm=False):
     return mpc.report(f"RMS {run.rms(after=2 * size.share):.4f}")
 
 
-def detour(size, constrained=True):
+def detour(size, constrained=True, followed=False, deadline=None):
     constraints = [mc.Avoid(DISC), mc.Separation(0.3)] if constrained else []
-    mpc = TimedMPC(nodes(size), [TARGET], horizon=20, dt=0.1, constraints=constraints)
+    model = nodes(size)
+    goals = (
+        shared_plan("detour", model, [TARGET], **detour_start(size), constraints=constraints) if followed else [TARGET]
+    )
+    mpc = TimedMPC(model, goals, horizon=20, dt=0.1, constraints=constraints, deadline=deadline)
     run = mc.closed_loop(CROWD, mpc, **detour_start(size))
     quality = f"RMS {run.rms():.2f}, misses by {np.linalg.norm(run.agents[..., -1].mean(axis=0) - 1.1):.4f}"
     if constrained:
@@ -98,6 +112,31 @@ def detour(size, constrained=True):
         check = mc.check_path(CROWD, path, np.linspace(0, run.time[-1], 601), constraints)
         quality += f", {most_inside([DISC], run):.1%} inside, {len(check.violations)} limits broken"
     return mpc.report(quality)
+
+
+def filtered(size):
+    """The README's controller: it sees 50 of 500 sheep, which fear the dogs less than it thinks."""
+    problem = mc.cases.pen("gate", noise=0.1)
+    swarm = problem.swarm
+    model = mc.reduce(swarm, mc.Legendre(swarm.domain, 3), mc.Mixture(4))
+    agents = np.random.default_rng(size.seed).normal(0, 0.35, (size.agents // 2, 2))
+    start = {"agents": agents, "leaders": [[2, 0.7], [2, -0.7]], "duration": 35}
+    found = shared_plan("filtered", model, list(problem.goals), **start)
+    mpc = TimedMPC(model, found, horizon=20, dt=0.25, estimator=mc.KalmanFilter(parameters={"fear": 0.5}))
+    run = mc.closed_loop(swarm.replace(parameters={"fear": 1.2}), mpc, **start, seen=50)
+    return mpc.report(f"{problem.goals[0].region.contains(run.agents[..., -1]).mean():.1%} penned")
+
+
+def many(size):
+    """Forty leaders, over a horizon of 200."""
+    swarm = mc.cases.crowd(mc.SingleIntegrator(40, max_input=1.5), strength=0.1)
+    closure = mc.Projection(leader_kernels=mc.Legendre(swarm.domain, 7))
+    model = mc.reduce(swarm, mc.Legendre(swarm.domain, size.degree), closure)
+    mpc = TimedMPC(model, [mc.Track(mc.Centroid(), figure_of_eight)], horizon=200, dt=0.1)
+    angles = 2 * np.pi * (np.arange(40) + 0.5) / 40
+    leaders = np.sqrt(2) * np.column_stack([np.cos(angles), np.sin(angles)])
+    agents = np.random.default_rng(size.seed).uniform(-1, 1, (size.agents // 10, 2))
+    return mpc.report(f"RMS {mc.closed_loop(swarm, mpc, agents=agents, leaders=leaders, duration=2).rms(after=1):.4f}")
 
 
 def pen(size):
@@ -180,6 +219,9 @@ CASES = {
     "horizon200": partial(eight, horizon=200),
     "free": partial(detour, constrained=False),
     "detour": detour,
+    "followed": partial(detour, followed=True),
+    "filtered": filtered,
+    "many": many,
     "pen": pen,
     "million": million,
     "plan": plan,
@@ -244,7 +286,7 @@ def main():
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a few steps of small models, as a smoke test")
     parser.add_argument("--no-compiler", action="store_true", help="run both versions without a C compiler")
-    parser.add_argument("--release", default=RELEASE, help="its commit; by default that of the first")
+    parser.add_argument("--release", default=RELEASE, help="its commit; by default that of the last")
     parser.add_argument("--rounds", type=int, default=3, help="how often the two versions take turns")
     parser.add_argument("--seed", type=int, default=0, help="of the agents' start")
     parser.add_argument("--agents", type=int, default=1000, help="fewer are quicker to simulate without a compiler")
@@ -264,6 +306,7 @@ def main():
         )
         return
     with tempfile.TemporaryDirectory() as folder:
+        os.environ["SHARED_PLANS"] = folder
         sources = {arguments.release: folder, "today": ROOT}
         if not unpack_release(arguments.release, folder):
             print(f"git does not have {arguments.release} here, so today's code runs alone.")

@@ -4,6 +4,7 @@ python examples/benchmarks/heuristics.py [heuristic ...] [--seeds 10] [--quick]
 """
 
 import argparse
+import re
 import warnings
 from contextlib import nullcontext
 from unittest.mock import patch
@@ -15,6 +16,7 @@ from laws import drivers, evacuation
 
 import momentctl as mc
 from momentctl.cases.problem import Problem
+from momentctl.native import workspace
 
 
 def detour():
@@ -94,11 +96,20 @@ HEURISTICS = {
     "waiting": ("problem.gathering._waiting", lambda swarm: 0.0, ["hall"]),
     "formation": ("trajectory.polish._STIFFNESSES", (), ["detour"]),
     "glance": ("trajectory.planner.Planner._meets_goals", lambda self, local: False, ["synchronisation"]),
-    "refinement": ("solvers.gauss_newton._REFINEMENT", 1.0, ["obstacle"]),
-    "avert": ("solvers.dead_ends.DeadEnds.avert", lambda self, task, solution, deadline: solution, ["fence"]),
-    "sidesteps": ("solvers.dead_ends._SIDESTEP_SIZE", 0.0, ["disc"]),
+    "refinement": ("REFINEMENT", 1.0, ["obstacle"]),
+    "avert": ("LOST_RESERVE", 1e300, ["fence"]),
+    "sidesteps": ("SIDESTEP_SIZE", 0.0, ["disc"]),
     "hysteresis": ("mpc.exploring._CLEARLY_BETTER", 0.0, ["sample"]),
 }
+
+
+def replaced(target, stand_in):
+    """Return a context in which a name in the package's Python, or a constant of its C, is `stand_in`."""
+    if not target.isupper():
+        return patch(f"momentctl.{target}", stand_in)
+    original = workspace.program_source
+    defined = rf"(?m)(?<=^#define {target} ).*"
+    return patch.object(workspace, "program_source", lambda name: re.sub(defined, repr(stand_in), original(name)))
 
 
 def run(case, label, seeds):
@@ -128,6 +139,6 @@ if __name__ == "__main__":
     for name in options.names or (["refinement"] if options.quick else HEURISTICS):
         target, stand_in, cases = HEURISTICS[name]
         for case in cases:
-            for word, setting in (("with", nullcontext()), ("without", patch(f"momentctl.{target}", stand_in))):
+            for word, setting in (("with", nullcontext()), ("without", replaced(target, stand_in))):
                 with setting:
                     run(case, f"{case} {word} {name}", range(1 if options.quick else options.seeds))

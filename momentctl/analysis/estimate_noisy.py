@@ -25,10 +25,10 @@ from momentctl.analysis.estimate_nodes import (
     split_like,
 )
 from momentctl.analysis.standard_kernels import kernels_within, rising_kernels
+from momentctl.clouds.kinds import find_kinds
 from momentctl.core.checks import Array, as_weights
 from momentctl.core.graph import Graph
 from momentctl.kernels import Kernels, Output
-from momentctl.models.quadrature.kinds import find_kinds
 from momentctl.models.quadrature.space import Space
 
 # Enough to tell the size of the fluctuation within about a third.
@@ -99,7 +99,7 @@ def _stratified_samples(
     spread = points[some].std(axis=0)
     # In the order of a k-d tree's leaves, neighbours in the list are neighbours in space.
     order = some[KDTree(points[some] / space.units(np.diag(spread**2)), leafsize=1).indices]
-    kinds = find_kinds(points, weights, space.traits, len(points))
+    kinds = find_kinds(points, swarm.moving_states)
     if kinds is not None:
         # Each kind gets its share of the strata, and keeps its discrete traits.
         order = order[np.argsort(kinds.labels[order], kind="stable")]

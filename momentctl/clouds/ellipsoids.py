@@ -7,13 +7,8 @@ from momentctl.core.checks import Array
 from momentctl.core.immutable import Immutable
 from momentctl.core.regions import Box
 from momentctl.kernels import Covariance, Kernels
+from momentctl.native import installed
 
-# Variances are kept above this share of the largest, and above the square of 1e-9 half widths, so that a root stays
-# invertible for agents on a line or at one point.
-_LEAST_VARIANCE_RATIO = 1e-8
-_LEAST_VARIANCE = 1e-18
-# Points that keep less than this share of a covariance in some direction are too few to span it.
-_SPANNED = 1e-2
 # This many candidates reach out to twice the spread, which leaves room for tails and groups.
 _CANDIDATES = 1500
 _CANDIDATE_SPREAD = 2.0
@@ -43,24 +38,18 @@ class LowMoments(Immutable):
         return self.box.wrap(cloud).clip(*self.box.bounds)
 
 
-def roots(covariance: Array, widths: Array, free: Array | None = None) -> tuple[Array, Array]:
-    """Return R with R Rᵀ = `covariance` on the `free` axes, and R⁻ᵀ. Both are zero on the other axes.
-
-    `widths` `(n,)` make the axes comparable.
-    """
-    block = (slice(None), slice(None)) if free is None or free.all() else np.ix_(free, free)
-    variances, directions = np.linalg.eigh((covariance / (widths[:, None] * widths))[block])
-    deviations = np.sqrt(np.maximum(variances, max(_LEAST_VARIANCE_RATIO * variances[-1], _LEAST_VARIANCE)))
-    root = np.zeros_like(covariance)
-    whitening = np.zeros_like(covariance)
-    root[block] = directions * deviations
-    whitening[block] = directions / deviations
-    return widths[:, None] * root, whitening / widths[:, None]
+def root_of(covariance: Array, widths: Array) -> Array:
+    """Return an invertible R with R Rᵀ = `covariance`, or nearly. `widths` `(n,)` make the axes comparable."""
+    return _by_c("find_roots", [covariance, widths], 2)[0]
 
 
-def stretching(own: Array, wanted: Array, widths: Array, free: Array | None = None) -> Array:
+def stretching(own: Array, wanted: Array, widths: Array) -> Array:
     """Return the map `(n, n)` of rows that takes the covariance `own` to the one `wanted`, as far as it spans that."""
-    root, whitening = roots(wanted, widths, free)
-    variances, directions = np.linalg.eigh(whitening.T @ own @ whitening)
-    factors = np.where(variances > _SPANNED, 1 / np.sqrt(np.maximum(variances, _SPANNED)), 1)
-    return whitening @ (directions * factors) @ directions.T @ root.T
+    return _by_c("find_stretching", [own, wanted, widths], 1)[0]
+
+
+def _by_c(name: str, arguments: list[Array], results: int) -> Array:
+    n = len(arguments[0])
+    found = np.empty((results, n, n))
+    installed("reduction").function(name)(n, *map(np.ascontiguousarray, arguments), np.ones(n, np.longlong), *found)
+    return found

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from momentctl.core.checks import Array
+from momentctl.core.regions import Box
+from momentctl.native import Struct
 
 Indices = NDArray[np.intp]
 
 # The multiples of this number, less their whole part, spread over [0, 1) as evenly as any, and never repeat.
 _GOLDEN = 0.6180339887
-# Long rows let NumPy vectorise a minimum over a few columns.
-_POINTS_PER_ROW = 512
 # A round cloud is normal but for its tails, which are cut at 2. The width then gives it a variance near 1.
 _CLOUD_RADIUS = 2.0
 _CLOUD_WIDTH = 1.6
@@ -41,34 +41,11 @@ def picked(count: int, weights: Array | None, size: int) -> Indices:
     return cumulative.searchsorted(quantiles * cumulative[-1])
 
 
-def thinned(points: Array, weights: Array | None, size: int) -> tuple[Array, Array]:
-    """Return about `size` weighted points with the shape of the cloud and its extent. `None` weighs all alike.
-
-    They are a sample, and the outermost points.
-    """
-    if len(points) <= size:
-        return points, np.full(len(points), 1 / len(points)) if weights is None else weights
-    outermost = _outermost(points)
-    own = np.full(len(outermost), 1 / len(points)) if weights is None else weights[outermost]
-    chosen = picked(len(points), weights, size)
-    shares = np.append(np.full(size, 1 / size), np.minimum(own, 1 / size))
-    return points.take(np.append(chosen, outermost), axis=0), shares / shares.sum()
-
-
-def _outermost(points: Array) -> Indices:
-    """Return the indices of the least and the greatest point on each axis, among a few others."""
-    d = points.shape[1]
-    whole = len(points) // _POINTS_PER_ROW * _POINTS_PER_ROW
-    found = []
-    if whole:
-        table = points[:whole].reshape(-1, _POINTS_PER_ROW * d)
-        for extreme, place in ((np.min, np.argmin), (np.max, np.argmax)):
-            columns = place(extreme(table, axis=0).reshape(-1, d), axis=0)
-            rows = place(table[:, columns * d + np.arange(d)], axis=0)
-            found.append(rows * _POINTS_PER_ROW + columns)
-    if whole < len(points):
-        found += [whole + points[whole:].argmin(axis=0), whole + points[whole:].argmax(axis=0)]
-    return np.unique(found)
+def box_struct(box: Box, moving: int) -> Struct:
+    """Return the `StateBox` of `points.c`, for a `box` of whole states whose first `moving` axes are not traits."""
+    d = box.positions.dimension
+    arrays = {name: getattr(box, name) for name in ("lower", "upper", "center", "half_widths", "periodic")}
+    return Struct("StateBox", width=box.dimension, dimension=d, moving=moving, inertia=moving > d, **arrays)
 
 
 def round_cloud(count: int, dimension: int) -> Array:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from momentctl.clouds.clustering import cluster
+from momentctl.clouds.clustering import as_rows, clusters_struct
 from momentctl.clouds.points import WeightedPoints
+from momentctl.native import installed
 
 
 class Strata:
@@ -23,15 +24,14 @@ class Strata:
         self.whole = len(points) <= count
         if self.whole:
             return
-        spread = points.std(axis=0)
-        spread[:dimension] = spread[:dimension].max()
-        scaled = points / np.where(spread > 0, spread, 1)
-        centers, _ = cluster(scaled, population.weights, count)
-        distances = np.array([np.sum((scaled - center) ** 2, axis=1) for center in centers])
-        labels = distances.argmin(axis=0)
-        self._members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-        self._central = [members[distances[:, members].min(axis=0).argmin()] for members in self._members]
-        self._weights = np.array([population.weights[members].sum() for members in self._members])
+        found = clusters_struct(points.shape[1], count, len(points))
+        labels = np.empty(len(points), dtype=np.longlong)
+        central = np.full(count, -1, dtype=np.longlong)
+        installed("reduction").function("stratify")(found, dimension, *as_rows(*population), labels, central)
+        used = np.flatnonzero(central >= 0)
+        self._members = [np.flatnonzero(labels == label) for label in used]
+        self._central = central[used].tolist()
+        self._weights = found.shares[used]
 
     def central(self) -> WeightedPoints:
         """Return the cloud of the members that are nearest to their clusters' centres."""

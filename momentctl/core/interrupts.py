@@ -4,6 +4,7 @@ CasADi polls for signals while it solves, and swallows what the handler raises: 
 failure, and the caller would go on to its fallback. Its other calls may swallow it too, and return `None`.
 """
 
+import _signal  # type: ignore[import-not-found]
 import signal
 import threading
 from collections.abc import Iterator
@@ -12,18 +13,18 @@ from types import FrameType
 
 
 @contextmanager
-def interruptible(at_once: bool = True) -> Iterator[None]:
+def interruptible(at_once: bool = True) -> Iterator[list[BaseException]]:
     """Raise at the end of the block whatever Ctrl-C raised within it, even if that was caught meanwhile.
 
     Put it directly round each call of a CasADi solver, so that nothing runs on after the interrupt. It also serves
     as a decorator, and it nests. A handler that the user has installed stays in charge. Unless `at_once`, nothing
-    is raised before the end, as is needed while C calls back into Python.
+    is raised before the end, as is needed while C calls back into Python. The block gets the list of
+    what is to be raised, and may add to it.
     """
-    previous = signal.getsignal(signal.SIGINT)
+    # These are what `signal` wraps. Its own take ten times as long, which would show in a controller's step.
+    previous = _signal.getsignal(signal.SIGINT)
     # Python runs signal handlers in the main thread alone.
-    if not callable(previous) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
+    handles = callable(previous) and threading.current_thread() is threading.main_thread()
     raised: list[BaseException] = []
 
     def remember(number: int, frame: FrameType | None) -> None:
@@ -35,9 +36,11 @@ def interruptible(at_once: bool = True) -> Iterator[None]:
                 raise
 
     try:
-        signal.signal(signal.SIGINT, remember)
-        yield
+        if handles:
+            _signal.signal(signal.SIGINT, remember)
+        yield raised
     finally:
-        signal.signal(signal.SIGINT, previous)
+        if handles:
+            _signal.signal(signal.SIGINT, previous)
         if raised:
             raise raised[0] from None

@@ -16,12 +16,11 @@ from momentctl.core.regions import Box
 from momentctl.dynamics.laws import Laws
 from momentctl.dynamics.leaders import Team
 from momentctl.dynamics.row_map import RowMap
-from momentctl.dynamics.sums.direct import DirectSum, PairSum
+from momentctl.dynamics.sums.direct import PairSum
 from momentctl.dynamics.walls.collider import Collider, Reflection
 from momentctl.dynamics.walls.exits import Exits
 from momentctl.dynamics.walls.geometry import Walls
-from momentctl.dynamics.walls.sliding import confine_graph, layer_width, slide_graph
-from momentctl.native.rows import Interpreted
+from momentctl.dynamics.walls.sliding import confine_graph, slide_graph
 
 _NOTHING = read_only(np.zeros(0))
 
@@ -101,6 +100,12 @@ class Equations(Immutable):
         if self.inertia:
             rate[:d] = x[self.driven]
         return Graph.of([x, crowd, leaders, common, context], rate)
+
+    @cached_property
+    def present_rate(self) -> Graph:
+        """The same, but zero for an agent that has left."""
+        x, *rest = self.rate.symbols()
+        return Graph.of([x, *rest], self.exits.unless_left(x, self.rate.function(x, *rest)))
 
     @cached_property
     def pair_term(self) -> Graph | None:
@@ -254,15 +259,6 @@ class Equations(Immutable):
         rates = self.rate(points, crowd, leaders[..., None, :], common, context)
         return np.where(self.exits.present(points)[:, None], rates, 0)
 
-    def crowd_rates(self, crowds: Array, leaders: Array, common: Array, context: Array) -> Array:
-        """Return the rates of `crowds` `(B, N, states)` that are apart from each other, in compiled code."""
-        sums = None
-        if self.pair_sum is not None:
-            mean = DirectSum(self.pair_sum, self.pair_values(common, context), compiled=True)
-            sums = np.concatenate([self.crowd(points, mean) for points in crowds])
-        rows = crowds.reshape(-1, crowds.shape[2])
-        return self.rates(rows, sums, leaders, common, context, compiled=True).reshape(crowds.shape)
-
     def own_slopes(self, points: Array, leaders: Array, common: Array, context: Array) -> Array:
         """Return the Jacobian `(N, n, n)` of the rate of each of a few `points` `(N, n)` in its own state."""
         count, n = points.shape
@@ -273,13 +269,6 @@ class Equations(Immutable):
             crowd, slopes = (np.nanmean(graph(*pairs), axis=1) for graph in (self.pair_term, self.pair_term.jacobian))
         both = self._row_rate.jacobian(np.hstack([points, crowd]), leaders, common, context).reshape(count, n, -1)
         return both[..., :n] + both[..., n:] @ slopes.reshape(count, self.crowd_size, n)
-
-    def slid(self, crowds: Array, rates: Array) -> Array:
-        """Return the `rates` of `crowds` `(B, N, states)` without their part into a wall, in the first one's layer."""
-        if not self.walls:
-            return rates
-        spread = np.sqrt(crowds[0, :, : self._team.dimension].var(axis=0).sum())
-        return self._slide_rows(crowds, rates, np.full(1, layer_width(self.walls, spread)))
 
     def collide(self, starts: Array, ends: Array, reflection: Reflection | None = None) -> float:
         """Change `ends` to where walls and exits let agents get from `starts`. The rest is as in `Collider`."""
@@ -329,10 +318,6 @@ class Equations(Immutable):
         """`rate` with x and its crowd in one argument."""
         x, crowd, *rest = self.rate.symbols()
         return Graph.of([ca.vertcat(x, crowd), *rest], self.rate.function(x, crowd, *rest))
-
-    @cached_property
-    def _slide_rows(self) -> Interpreted:
-        return Interpreted(self.slide)
 
     @cached_property
     def _rate_map(self) -> RowMap:

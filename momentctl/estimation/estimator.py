@@ -1,30 +1,32 @@
 """What every estimator does, and the default one, which takes each measurement as it comes.
 
-An `Estimator` holds settings. Attached to a problem it gives an `Observer`, which keeps nothing from step to step:
-all that it remembers is in the `Estimate` that it returns, so a step can be tried and then discarded.
+An `Estimator` holds settings. Attached to a problem it gives an `Observer`, whose work `observer.c` does. A
+controller runs that C itself. Any other observer is called with the `Past`, and all that it remembers is in the
+`Estimate` that it returns, so a step can be tried and then discarded.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from momentctl.clouds.clustering import MOST_CLUSTERED
 from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
-from momentctl.core.grids import blocks
 from momentctl.core.immutable import Immutable
-from momentctl.estimation.sensor import Measurement, Reading, Sensor
+from momentctl.core.ode import DivergenceError
+from momentctl.estimation.sensor import FAULTS, Measurement, Reading, Sensor, collected
 from momentctl.estimation.uncertainty import Uncertainty
-from momentctl.kernels.outputs import Output
+from momentctl.models.leaders_alone import whole_model
 from momentctl.models.model import SPAN_TOLERANCE, MomentModel, Reduced
-from momentctl.native import Evaluator
-from momentctl.native.rows import Interpreted
-from momentctl.problem.lengths import Lengths
+from momentctl.models.reduction import is_native
+from momentctl.native import Hook, Library, Struct
+from momentctl.native.laws import law, law_of
+from momentctl.native.workspace import program
 from momentctl.solvers.transcription import Transcription
 
-# Features of this many agents at a time stay in the cache.
-_AGENTS_PER_BLOCK = 2**13
 # The trial crowd has more agents than any closure has nodes. It follows a beta law, so that no odd moment is zero.
 _TRIAL_AGENTS = 1000
 _TRIAL_SKEW = (3, 6)
@@ -132,102 +134,175 @@ class Observer:
     Attributes:
         rides_over_losses: Whether a step may come with neither agents nor moments.
         learns: Whether it knows more than one measurement shows, and so is told the past when a stamp is late.
-        uses_blas: Whether an estimate takes enough linear algebra for BLAS's threads to get in its way.
+        struct, sensor: The `Observer` of `observer.c`, and what fills its measurement.
+        model: The model, with its present parameters.
     """
 
     rides_over_losses = False
     learns = False
+    _most_reduced = MOST_CLUSTERED
 
     def __init__(self, problem: Transcription, sensor: Sensor, offset_gain: float) -> None:
         model = problem.model
-        model.compile_reduction()
-        self._sensor = sensor
-        self._gain = offset_gain
-        self._patience = problem.steps
-        self._output_size = problem.conditions.output_size
-        self._observe = Evaluator(problem.observe)
-        self._model = model
-        self._centroid_and_covariance = Evaluator(model.centroid_and_covariance)
-        self._outputs = [
-            _OutputOfAgents(output, model, np.asarray(problem.conditions.entries(output)))
-            for output in problem.conditions.outputs
-        ]
-        # Reducing a trial crowd shows which outputs the closure holds exactly, and keeps set-up out of the first step.
+        closure: Any = whole_model(model)
         swarm = model.swarm
-        unit = np.random.default_rng(0).beta(*_TRIAL_SKEW, (_TRIAL_AGENTS, swarm.states.dimension))
-        trial = swarm.expelled(swarm.states.lower + 2 * swarm.states.half_widths * unit)
-        state = model.assemble(model.close(trial, None, None, True), np.zeros(swarm.team.state_size))
-        # A closure that has particles searches for them, while the others only sum.
-        self.uses_blas = model.particles(state) is not None
-        modelled = self.outputs(state)
-        for output in self._outputs:
-            output.compare(trial, modelled[output.entries])
+        conditions = problem.conditions
+        self.model = model
+        self.sensor = sensor
+        self._problem = problem
+        self._past: Past | None = None
+        self._found: Population | None = None
+        population_at = 0 if closure is model else model.constant_rows.start
+        self.struct = Struct(
+            "Observer",
+            **problem.sizes("Observer"),
+            output_count=len(conditions.outputs),
+            parameter_count=len(swarm.externals.vector),
+            timed=swarm.externals.timed,
+            patience=problem.steps,
+            population_at=population_at,
+            constants_at=model.constant_rows.start + (0 if closure is model else closure.size),
+            leaders_at=model.leader_rows.start,
+            clock_at=model.clock_rows.start,
+            parameters_at=model.parameter_rows.start,
+            senses=swarm.team.senses is not None,
+            always_asks=not self._is_own("_population"),
+            gain=offset_gain,
+            sensor=sensor.struct,
+            past=Struct("Past", **problem.sizes("Past")),
+            memory=Struct("ObserverMemory", **problem.sizes("ObserverMemory")),
+            reduction=closure.reduction(self._most_reduced)
+            if is_native(closure, "from_agents", "from_sample")
+            else None,
+            believe=Hook(lambda: sensor.believes(self.struct.past.expected if self.struct.past.known else None)),
+            populate=Hook(self._populate),
+            observe=law_of(problem.observe),
+            outputs=self._output_structs(),
+            reduced=Struct("Points"),
+            agents=Struct("Points"),
+            context=np.append(swarm.externals.vector, 0),
+        )
+
+    @property
+    def is_native(self) -> bool:
+        """Whether a controller may run `struct` without calling this object."""
+        return self._is_own("__call__") and self._is_own("_population")
+
+    def _is_own(self, method: str) -> bool:
+        return method not in vars(self) and getattr(type(self), method).__module__.startswith("momentctl.")
+
+    @cached_property
+    def library(self) -> Library:
+        """The program that works on `struct`."""
+        return program("controller", self.struct, compiled=True)
 
     def __call__(
         self, model: MomentModel, time: float, measurement: Measurement, past: Past | None, strict: bool
     ) -> Estimate:
         """Return the estimate at `time`. `model` holds the parameters; `strict` is as in `Sensor.read`."""
-        absent = measurement.agents is None and measurement.moments is None
-        if absent and not self.rides_over_losses:
+        struct = self.struct
+        self.load(measurement)
+        self.model = model
+        self._past = past
+        self._found = None
+        struct.context[:-1] = model.swarm.externals.vector
+        struct.past.known = past is not None
+        if past is not None:
+            self.remember(past.estimate)
+            struct.past.elapsed = past.elapsed
+            struct.past.reach = past.reach
+            struct.past.has_forecast = past.forecast is not None
+            struct.past.applied[:] = past.applied
+            struct.past.expected[:] = past.expected
+            struct.past.forecast[:] = 0 if past.forecast is None else past.forecast
+        observe = self.library.function("observe_plant", int).bind(struct, calls_back=True)
+        if fault := observe(float(time), self.sensor.measured, strict):
+            raise self.error(fault)
+        state = struct.memory.state.copy()
+        reduced = Reduced(state[: model.size], state[model.constant_rows], struct.mismatch)
+        found = self._found or self._with_belief(
+            Population(
+                reduced, state[model.parameter_rows], *collected(self.library, struct.agents), bool(struct.clipped)
+            )
+        )
+        observed, residual, offset = (each.copy() for each in (struct.observed, struct.residual, struct.memory.offset))
+        read = struct.sensor
+        doubts = (self.sensor.doubt(), int(struct.memory.doubts))
+        return Estimate(
+            state, observed, residual, offset, found, read.outside, bool(struct.lost), read.leaders_read.copy(), *doubts
+        )
+
+    def load(self, measurement: Measurement) -> None:
+        """Check `measurement`, and give it to the sensor."""
+        if measurement.agents is None and measurement.moments is None and not self.rides_over_losses:
             raise InputError(
                 "exactly one of agents (with optional weights) and moments is needed, got neither. Pass agents= or "
                 "moments=, or give the MPC estimator=KalmanFilter() to ride over lost measurements."
             )
-        reading = self._sensor.read(model, measurement, None if past is None else past.expected, strict)
-        lost = reading.agents is None and reading.moments is None
-        if lost and past is None:
-            raise InputError(
-                "a step that starts a run needs agents or moments, got neither, or only masked or empty ones. "
-                "Wait for the first measurement."
-            )
-        faults = past.estimate.faults + 1 if reading.fault and past is not None else 0
-        if faults > self._patience:
-            raise InputError(
-                f"the measurements must be possible ones, got {faults} in a row that are not. {reading.fault} "
-                "Check the sensor and its units, or enlarge the Box."
-            )
-        population = self._population(model, time, reading, past)
-        state = model.assemble(population.reduced, reading.leaders, time, population.parameters)
-        modelled = self.outputs(state)
-        observed = modelled.copy()
-        if population.agents is not None:
-            for output in self._outputs:
-                if population.clipped or not output.held:
-                    observed[output.entries] = output(population.agents, population.weights)
-        elif lost and past is not None:
-            observed += past.estimate.offset
-        residual = observed - modelled
-        offset = residual if past is None else self._offset(observed, residual, past, lost)
-        return Estimate(
-            state,
-            observed,
-            residual,
-            offset,
-            population,
-            reading.outside,
-            lost,
-            reading.leaders_read,
-            reading.fault,
-            faults,
-        )
+        self.sensor.load(measurement)
+
+    def remember(self, estimate: Estimate) -> None:
+        """Write `estimate` to `struct`, as if that had just found it."""
+        struct = self.struct
+        struct.memory.state[:] = estimate.state
+        struct.memory.offset[:] = estimate.offset
+        struct.memory.doubts = estimate.faults
+        struct.observed[:] = estimate.observed
+        struct.residual[:] = estimate.residual
+        struct.lost = estimate.lost
+        struct.sensor.outside = estimate.outside
+        struct.sensor.leaders_read[:] = estimate.leaders_read
+        struct.sensor.leaders[:] = estimate.state[self.model.leader_rows].reshape(struct.sensor.leaders.shape)
+        self._remember_population(estimate.population)
 
     def outputs(self, state: Array) -> Array:
         """Return the model's w at `state`."""
-        return self._observe(state)[0].copy()
+        return self._problem.observe(state).full().ravel()
 
     def with_parameters(self, estimate: Estimate, model: MomentModel, names: list[str]) -> Estimate:
         """Return `estimate` after the user has set the parameters `names` to the values in `model`."""
-        return estimate
+        self.remember(estimate)
+        self.set_parameters(model, names)
+        return estimate._replace(population=self._with_belief(estimate.population))
 
-    def lengths(self, estimate: Estimate) -> Lengths:
-        """Return the lengths of the crowd and the leaders of `estimate`."""
-        swarm = self._model.swarm
-        leaders = estimate.state[self._model.leader_rows].reshape(swarm.team.count, swarm.team.states)
-        agents = estimate.population.agents
-        if agents is not None and estimate.population.weights is None:
-            return Lengths.of_agents(swarm, agents[:: 1 + len(agents) // _AGENTS_PER_BLOCK], leaders)
-        centroid, covariance = self._centroid_and_covariance(estimate.state)
-        return Lengths.of(swarm, centroid, covariance[:: len(centroid) + 1], leaders)
+    def set_parameters(self, model: MomentModel, names: list[str]) -> None:
+        """The same for `struct`."""
+        self.model = model
+        externals = model.swarm.externals
+        for entries in map(externals.slices.__getitem__, names):
+            values = np.array(externals.vector[entries])
+            self.library.function("set_parameters")(self.struct, entries.start, len(values), values)
+
+    def cloud(self) -> tuple[Array | None, Uncertainty | None]:
+        """Return the particles in `struct` and their uncertainty, if it has any."""
+        return None, None
+
+    def error(self, fault: int) -> Exception:
+        """Return the error for a `fault` of `sensor.c`."""
+        struct = self.struct
+        if fault == FAULTS["TOO_MANY_DOUBTS"]:
+            return InputError(
+                f"the measurements must be possible ones, got {struct.patience + 1} in a row that are not. "
+                f"{self.sensor.doubt()} Check the sensor and its units, or enlarge the Box."
+            )
+        if fault == FAULTS["OUTPUT_NOT_FINITE"]:
+            output = self._problem.conditions.outputs[struct.bad_output]
+            return InputError(f"{output!r} must be finite at the agents, got NaN or infinity. Guard its function.")
+        if fault == FAULTS["LAWS_DIVERGED"]:
+            return DivergenceError(
+                f"The filter's particles diverged before t = {struct.time:.4g}. Check the laws.", struct.time
+            )
+        self.check_reduction()
+        return self.sensor.error(fault)
+
+    def check_reduction(self) -> None:
+        """Warn or raise if the closure could not hold the last agents."""
+        closure: Any = whole_model(self.model)
+        if self.struct.reduction is not None:
+            closure.check_reduction(self.struct.reduction, self.struct.mismatch)
+
+    def _with_belief(self, population: Population) -> Population:
+        return population
 
     def _population(self, model: MomentModel, time: float, reading: Reading, past: Past | None) -> Population:
         parameters = model.swarm.externals.vector
@@ -239,47 +314,46 @@ class Observer:
         assert past is not None
         return Population(Reduced(past.expected[: model.size], past.expected[model.constant_rows]), parameters)
 
-    def _offset(self, observed: Array, residual: Array, past: Past, lost: bool) -> Array:
-        offset = past.estimate.offset
-        if past.forecast is None or lost:
-            return offset
-        # The part of the error beyond the residual grows with the time ahead. A short prediction shows only its
-        # share `reach` of that part, and moves the offset by that share of the gain.
-        error = observed - past.forecast - offset
-        if past.reach != 1:
-            error -= (1 - past.reach) * (residual - offset)
-        offset = offset + self._gain * error
-        # The leaders are measured and their dynamics known, so they get no offset unless they sense the crowd.
-        if self._model.swarm.team.senses is None:
-            offset[self._output_size :] = 0
-        return offset
+    def _populate(self) -> None:
+        struct = self.struct
+        reading = self.sensor.reading(self.library)
+        self._found = found = self._population(self.model, struct.time, reading, self._past)
+        struct.memory.state[:] = self.model.assemble(found.reduced, reading.leaders, struct.time, found.parameters)
+        Observer._remember_population(self, found)
 
+    def _remember_population(self, population: Population) -> None:
+        self.struct.mismatch = population.reduced.mismatch
+        self.struct.clipped = population.clipped
+        points = self.struct.agents
+        points.states = population.agents
+        points.weights = population.weights
+        points.admit = None
+        points.width = self.struct.sensor.width
+        points.rows = points.count = 0 if population.agents is None else len(population.agents)
+        points.mass = points.count if population.weights is None else population.weights.sum()
 
-class _OutputOfAgents:
-    """Evaluates `output` on the agents themselves, for the `entries` of w, unless the model has it `held` exactly."""
-
-    def __init__(self, output: Output, model: MomentModel, entries: Array) -> None:
-        box = model.swarm.states
-        self.entries = entries
-        self.held = model.kernels.span_error(output) <= SPAN_TOLERANCE
-        self._output = output
-        self._features = Interpreted(output.features(box))
-        means = ca.SX.sym("means", self._features.graph.size)
-        self._combine = Evaluator(ca.Function("combine", [means], [ca.densify(output.combine(means, box))]))
-
-    def compare(self, agents: Array, modelled: Array) -> None:
-        """Note whether `modelled`, the output of the model that was reduced from `agents`, is their own."""
-        # Kernels span only what is finite on the whole box, so only then can it be evaluated here.
-        self.held = self.held and np.allclose(
-            modelled, self(agents, None), rtol=_HELD, atol=_HELD * np.abs(modelled).max()
-        )
-
-    def __call__(self, agents: Array, weights: Array | None) -> Array:
-        means = np.zeros(self._features.graph.size)
-        for rows in blocks(len(agents), 1, _AGENTS_PER_BLOCK):
-            values = self._features(agents[rows])
-            means += values.sum(axis=0) / len(agents) if weights is None else weights[rows] @ values
-        (value,) = self._combine(means)
-        if not np.isfinite(value).all():
-            raise InputError(f"{self._output!r} must be finite at the agents, got NaN or infinity. Guard its function.")
-        return value
+    def _output_structs(self) -> list[Struct]:
+        """Return an `Output` for each. Reducing a trial crowd shows which of them the closure holds exactly."""
+        model = self.model
+        swarm = model.swarm
+        box = swarm.states
+        conditions = self._problem.conditions
+        unit = np.random.default_rng(0).beta(*_TRIAL_SKEW, (_TRIAL_AGENTS, box.dimension))
+        trial = swarm.expelled(box.lower + 2 * box.half_widths * unit)
+        modelled = self.outputs(model.assemble(model.close(trial, None, None, True), np.zeros(swarm.team.state_size)))
+        structs = []
+        for output in conditions.outputs:
+            entries = np.asarray(conditions.entries(output))
+            features = output.features(box)
+            means = ca.SX.sym("means", features.size)
+            combine = ca.Function("combine", [means], [ca.densify(output.combine(means, box))])
+            # Kernels span only what is finite on the whole box, so only then can it be evaluated here.
+            held = model.kernels.span_error(output) <= SPAN_TOLERANCE and np.allclose(
+                modelled[entries],
+                combine(features(trial).mean(axis=0)).full().ravel(),
+                rtol=_HELD,
+                atol=_HELD * np.abs(modelled[entries]).max(),
+            )
+            laws = {"features": law(features, hot=not held), "combine": law_of(combine)}
+            structs.append(Struct("Output", first=entries[0], held=held, feature_count=features.size, **laws))
+        return structs

@@ -1,9 +1,8 @@
-"""Check what a user has measured, and take the harm out of readings that cannot be true."""
+"""Check the form of what a user has measured, and hand it to `sensor.c`, which judges whether it can be true."""
 
 from contextlib import suppress
 from functools import cached_property
-from operator import ge, le
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.ma import MaskedArray
@@ -11,17 +10,16 @@ from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_array, as_weights
 from momentctl.core.errors import InputError
-from momentctl.dynamics.leaders import Team
 from momentctl.models.model import MomentModel
+from momentctl.native import Library, Struct, installed
+from momentctl.native.declarations import constants
+from momentctl.native.laws import law
 
-# An agent read more than this many half widths outside the domain is a fault of the sensor, not a stray.
-_FARTHEST_STRAY = 1.0
-# A leader is not believed if it is read outside the domain and this many half widths from where it should be.
-_LONGEST_JUMP = 0.5
+FAULTS = constants("estimation/sensor.c", "NO_FAULT")
+_DOUBTS = constants("estimation/sensor.c", "NO_DOUBT")
+
 # A moment may leave the range that its kernel has on the domain by this share of it: strays and noise do that.
 _RANGE_MARGIN = 0.25
-# NumPy reduces a tall, narrow array slowly, so its rows are first laid side by side in groups of this many.
-_ROWS_SIDE_BY_SIDE = 256
 
 
 class Measurement(NamedTuple):
@@ -31,11 +29,6 @@ class Measurement(NamedTuple):
     moments: ArrayLike | None
     leaders: ArrayLike | None
     weights: ArrayLike | None
-
-    @property
-    def is_masked(self) -> bool:
-        """Whether it has agents, and all of them are masked."""
-        return self.agents is not None and _is_blank(self.agents)
 
 
 class Reading(NamedTuple):
@@ -70,128 +63,164 @@ class Sensor:
     Args:
         slack: How far noise can carry a reading of an agent out of the states' box or into a wall, `(states,)`.
         gaps: Whether NaN and an empty frame mean that something was not seen, as a masked entry does.
+
+    Attributes:
+        struct, measured: The `Sensor` and the `Measurement` of `sensor.c`.
+        moments: Those of the orthonormal kernels that were last loaded, or `None`.
     """
 
     def __init__(self, model: MomentModel, dt: float, slack: Array | float = 0.0, gaps: bool = False) -> None:
         self._gaps = gaps
         self._model = model
-        self._dt = dt
-        self._slack = slack
-        self._box = box = model.swarm.states
-        # Any finite value is inside a periodic axis.
-        largest = np.finfo(float).max
-        self._lower = np.where(box.periodic, -largest, box.lower).tolist()
-        self._upper = np.where(box.periodic, largest, box.upper).tolist()
-        self._joined = bool(box.periodic.any())
-        # No leader whose states are all this near their prediction is wild.
-        self._harmless_jump = _LONGEST_JUMP * model.domain.inner_radius / max(dt, 1)
+        swarm = model.swarm
+        team = swarm.team
+        rate = swarm.equations.leader_rate
+        self.struct = Struct(
+            "Sensor",
+            width=swarm.states.dimension,
+            leader_count=team.count,
+            leader_states=team.states,
+            gaps=gaps,
+            dt=dt,
+            terrain=swarm.equations.exits.terrain(),
+            leader_rate=law(rate),
+            slack=np.broadcast_to(slack, swarm.states.dimension),
+            nothing=np.zeros(max(rate.sizes)),
+            strays=Struct("Points"),
+            inside=Struct("Points"),
+        )
+        self._agent_shape = (swarm.states.dimension,)
+        self._leaders = np.zeros((team.count, team.states))
+        self.measured = Struct("Measurement", leaders=self._leaders)
+        self.moments: Array | None = None
+
+    def load(self, measurement: Measurement) -> None:
+        """Fill `measured`, or raise if `measurement` has the wrong form."""
+        agents, moments, leaders, weights = self._given = measurement
+        if moments is not None and (agents is not None or weights is not None):
+            raise InputError(
+                "exactly one of agents (with optional weights) and moments is needed, got both. "
+                "Pass agents= or moments=."
+            )
+        if not (_is_plain(agents) and weights is None and agents.shape[1:] == self._agent_shape and len(agents)):
+            agents, weights = self._checked_agents(agents, weights)
+        self.moments = None
+        if moments is not None:
+            moments = _with_gaps(moments) if self._gaps else moments
+            self.moments = None if np.ma.is_masked(moments) else self._model.kernels.to_orthonormal(moments)
+        self.measured.agents = agents
+        if weights is not None or self.measured.fields.weights:
+            self.measured.weights = weights
+        measured = self.measured.fields
+        measured.count = 0 if agents is None else len(agents)
+        measured.moments = self.moments is not None
+        measured.partial = not (_is_plain(leaders) and leaders.shape == self._leaders.shape)
+        self._leaders[:] = self._checked_leaders(leaders) if measured.partial else leaders
+
+    def _checked_agents(self, agents: Any, weights: Any) -> tuple[Array | None, Array | None]:
+        if self._gaps:
+            agents, weights = _with_gaps(agents), _with_gaps(weights)
+        if agents is not None and (isinstance(agents, MaskedArray) or isinstance(weights, MaskedArray)):
+            agents, weights = unmasked(agents, weights)
+            agents = agents if len(agents) else None
+        if agents is None:
+            return None, None
+        points = as_array("agents", agents)
+        if points.shape[1:] != (self.struct.width,) or len(points) == 0:
+            self._model.swarm.as_agents(points)
+        return points, None if weights is None else as_weights(weights, len(points))
+
+    def _checked_leaders(self, leaders: Any) -> Array:
+        """Return their whole states, with NaN for those that were not read."""
+        team = self._model.swarm.team
+        unread = np.full(self._leaders.shape, np.nan)
+        if leaders is None and not (self.measured.count or self.measured.moments):
+            return unread
+        leaders = _with_gaps(leaders) if self._gaps and team.count else leaders
+        if np.ma.is_masked(leaders) and leaders.shape in (unread.shape, (team.count, team.dimension)):
+            unread[:, : leaders.shape[1]] = leaders.astype(float).filled(np.nan)
+            return unread
+        return team.as_states(leaders, unread)
+
+    def believes(self, expected: Array | None) -> bool:
+        """Return whether `moments` are possible ones, given the state `expected` unless a run starts."""
+        assert self.moments is not None
+        if expected is None or _within(self.moments, self._kernel_range):
+            return True
+        # A population that leaves the domain does so gradually, and takes the prediction with it.
+        predicted = self._model.kernels.inverse_coordinates @ self._model.moments(expected).full().ravel()
+        return _within(self.moments, np.vstack([self._kernel_range, predicted]))
 
     def read(self, model: MomentModel, measurement: Measurement, expected: Array | None, strict: bool) -> Reading:
         """Return the reading, given the state `expected` of the model, or `None` at the start of a run.
 
         `model` holds the present parameters. With `strict`, agents and leaders must be where a run may start.
         """
-        agents, moments, leaders, weights = map(_with_gaps, measurement) if self._gaps else measurement
-        if moments is not None and (agents is not None or weights is not None):
-            raise InputError(
-                "exactly one of agents (with optional weights) and moments is needed, got both. "
-                "Pass agents= or moments=."
-            )
-        reading = self._leaders(
-            model.swarm.team, leaders, expected, strict, optional=_is_blank(agents) and _is_blank(moments)
+        self.load(measurement)
+        predicted = None if expected is None else np.array(expected[model.leader_rows])
+        read = installed("controller").function("read_plant", int)
+        if fault := read(self.struct, self.measured, predicted, model.swarm.context(), strict):
+            raise self.error(fault)
+        if self.moments is not None and not self.believes(expected):
+            self.struct.doubt = _DOUBTS["WILD_MOMENTS"]
+        return self.reading(installed("controller"))
+
+    def reading(self, library: Library) -> Reading:
+        """Return what the C of `library` has last read."""
+        read = self.struct
+        agents, weights = collected(library, read.inside)
+        return Reading(
+            leaders=read.leaders.copy(),
+            leaders_read=read.leaders_read.copy(),
+            agents=agents,
+            strays=collected(library, read.strays)[0],
+            weights=weights,
+            moments=None if read.doubt == _DOUBTS["WILD_MOMENTS"] else self.moments,
+            outside=read.outside,
+            fault=self.doubt(),
+            whole_leaders=bool(read.whole_leaders),
         )
-        if agents is not None:
-            return self._agents(reading, agents, weights, strict)
-        if moments is not None and not np.ma.is_masked(moments):
-            return self._moments(reading, moments, expected)
-        return reading
 
-    def _leaders(self, team: Team, leaders: Any, expected: Array | None, strict: bool, optional: bool) -> Reading:
-        if expected is None:
-            states = self._model.swarm.as_leaders(leaders) if strict else team.as_states(leaders)
-            if strict and team.count:
-                self._model.domain.inside("leaders", states[:, : team.dimension])
-            return Reading(states, states)
-        predicted = expected[self._model.leader_rows].reshape(team.count, team.states)
-        if leaders is None and optional:
-            return Reading(predicted, predicted)
-        masked = isinstance(leaders, MaskedArray) and np.ma.is_masked(leaders)
-        if masked and leaders.shape in (predicted.shape, (team.count, team.dimension)):
-            leaders = np.where(np.ma.getmaskarray(leaders), predicted[:, : leaders.shape[1]], np.ma.getdata(leaders))
-        states = team.as_states(leaders, predicted)
-        # On so few numbers, Python is faster than NumPy.
-        near = all(abs(jump) <= self._harmless_jump for jump in (states - predicted).ravel().tolist())
-        if near or not (wild := self._wild_leaders(team, states, predicted)).any():
-            return Reading(states, states, whole_leaders=not masked and np.shape(leaders) == states.shape)
-        fault = f"The reading of leader {wild.argmax()} cannot be true, so its predicted state was used."
-        return Reading(np.where(wild[:, None], predicted, states), states, fault=fault)
+    def doubt(self) -> str:
+        """Return why the last reading was not believed, or ""."""
+        return (
+            "",
+            f"The reading of leader {self.struct.wild_leader} cannot be true, so its predicted state was used.",
+            "Most agents were read far outside the domain, so the prediction was used.",
+            "No population in the domain has the moments read, so the predicted were used.",
+        )[self.struct.doubt]
 
-    def _wild_leaders(self, team: Team, states: Array, predicted: Array) -> Array:
-        """Return which leaders have leapt out of the domain, or would cross it within one sample."""
-        domain = self._model.domain
-        jumps = np.abs(states - predicted)
-        d = team.dimension
-        wild = (jumps[:, :d] > _LONGEST_JUMP * domain.half_widths).any(axis=1) & (domain.excess(states[:, :d]) > 0)
-        # Only the speed that the other states imply counts: a heading, say, may rightly jump by a whole turn.
-        at_rest = [np.zeros(size) for size in team.graph.sizes[1:]]
-        speeds = np.abs(team.graph(states, *at_rest) - team.graph(predicted, *at_rest))[:, :d]
-        return wild | (self._dt * speeds > domain.half_widths).any(axis=1)
-
-    def _agents(self, reading: Reading, agents: Any, weights: Any, strict: bool) -> Reading:
+    def error(self, fault: int) -> InputError:
+        """Return the error for a `fault` of the last measurement. The usual checks of arguments may raise it."""
         swarm = self._model.swarm
-        box = self._box
-        if isinstance(agents, MaskedArray) or isinstance(weights, MaskedArray):
-            agents, weights = unmasked(agents, weights)
-            if len(agents) == 0:
-                return reading
-        # Extremes inside the box prove every entry finite, so an ordinary array needs no other pass over it.
-        plain = type(agents) is np.ndarray and agents.dtype == float
-        points = agents if plain else as_array("agents", agents)
-        if points.shape[1:] != (box.dimension,) or len(points) == 0:
-            swarm.as_agents(points)
-        shares = None if weights is None else as_weights(weights, len(points))
-        least, greatest = _extremes(points)
-        if all(map(ge, least.tolist(), self._lower)) and all(map(le, greatest.tolist(), self._upper)):
-            inside = strays = points = box.wrap(points) if self._joined else points
-            outside = 0
-        else:
-            points = box.wrap(as_array("agents", points))
-            inside = np.clip(points, box.lower, box.upper)
-            strays = self._confirmed(points, inside)
-            outside = int(np.count_nonzero(box.excess(points)))
-        inside = swarm.expelled(inside)
-        if strict and inside is not points:
-            swarm.as_agents(np.where(np.abs(points - inside) <= self._slack, inside, points))
-        return reading._replace(agents=inside, strays=strays, weights=shares, outside=outside)
-
-    def _confirmed(self, points: Array, inside: Array) -> Array:
-        """Return `points`, with none farther out of the box than the second farthest that is plausible.
-
-        A crowd that has really strayed keeps its centroid, while one wild reading counts as an agent on the edge.
-        """
-        box = self._box
-        plausible = np.where(np.abs(points - inside) <= _FARTHEST_STRAY * box.half_widths, points, inside)
-        if len(points) < 2:
-            return inside
-        ordered = np.partition(plausible, [1, len(points) - 2], axis=0)
-        return np.clip(plausible, np.minimum(ordered[1], box.lower), np.maximum(ordered[-2], box.upper))
-
-    def _moments(self, reading: Reading, moments: ArrayLike, expected: Array | None) -> Reading:
-        kernels = self._model.kernels
-        values = kernels.to_orthonormal(moments)
-        if expected is None or _within(values, self._kernel_range):
-            return reading._replace(moments=values)
-        # A population that leaves the domain does so gradually, and takes the prediction with it.
-        predicted = kernels.inverse_coordinates @ self._model.moments(expected).full().ravel()
-        if _within(values, np.vstack([self._kernel_range, predicted])):
-            return reading._replace(moments=values)
-        return reading._replace(fault="No population in the domain has the moments read, so the predicted were used.")
+        if fault in (FAULTS["LEADERS_NOT_FINITE"], FAULTS["LEADERS_MISPLACED"]):
+            swarm.domain.inside("leaders", swarm.as_leaders(self._given.leaders)[:, : swarm.team.dimension])
+        if fault in (FAULTS["AGENTS_NOT_FINITE"], FAULTS["AGENTS_MISPLACED"]):
+            points = self.measured.agents
+            points = swarm.states.wrap(as_array("agents", points[~(self._gaps & np.isnan(points).any(axis=1))]))
+            inside = swarm.expelled(np.clip(points, *swarm.states.bounds))
+            swarm.as_agents(np.where(np.abs(points - inside) <= self.struct.slack, inside, points))
+        return InputError(
+            "a step that starts a run needs agents or moments, got neither, or only masked, empty or wild ones. "
+            "Wait for the first measurement."
+        )
 
     @cached_property
     def _kernel_range(self) -> Array:
         """The least and the greatest value of each orthonormal kernel, `(2, M)`. Every moment lies between them."""
         kernels = self._model.kernels
-        return np.array(_extremes(kernels.orthonormal(kernels.grid[0])))
+        values = kernels.orthonormal(kernels.grid[0])
+        return np.array([values.min(axis=0), values.max(axis=0)])
+
+
+def collected(library: Library, points: Struct) -> tuple[Any, Any]:
+    """Return the states and the weights of the `Points` of `points.c`. Each is `None` if there are none."""
+    if not points.count:
+        return None, None
+    states = np.empty((points.count, points.width))
+    weights = np.empty(points.count)
+    library.function("collect")(points, states, weights)
+    return states, weights if np.ptp(weights) else None
 
 
 def _with_gaps(value: Any) -> Any:
@@ -202,8 +231,8 @@ def _with_gaps(value: Any) -> Any:
     return value
 
 
-def _is_blank(value: Any) -> bool:
-    return value is None or (isinstance(value, MaskedArray) and bool(np.ma.getmaskarray(value).all()))
+def _is_plain(value: Any) -> TypeGuard[Array]:
+    return type(value) is np.ndarray and value.dtype == float
 
 
 def _within(values: Array, known: Array) -> bool:
@@ -213,17 +242,6 @@ def _within(values: Array, known: Array) -> bool:
     # The constant kernel has no range, so its margin is taken from its size, which is 1.
     margin = _RANGE_MARGIN * np.maximum(upper - lower, 1)
     return bool(((values >= lower - margin) & (values <= upper + margin)).all())
-
-
-def _extremes(points: Array) -> tuple[Array, Array]:
-    """Return the least and the greatest entry of each column of `points` `(N, n)`; NaN propagates."""
-    count, width = points.shape
-    if count < _ROWS_SIDE_BY_SIDE**2 or not points.flags.c_contiguous:
-        columns = np.ascontiguousarray(points.T)
-        return np.minimum.reduce(columns, 1), np.maximum.reduce(columns, 1)
-    whole = count - count % _ROWS_SIDE_BY_SIDE
-    wide = points[:whole].reshape(-1, _ROWS_SIDE_BY_SIDE * width)
-    return _extremes(np.concatenate([wide.min(axis=0), wide.max(axis=0), points[whole:].ravel()]).reshape(-1, width))
 
 
 def unmasked(agents: Any, weights: Any) -> tuple[Any, Any]:

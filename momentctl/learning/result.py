@@ -9,13 +9,16 @@ from numpy.typing import ArrayLike
 from momentctl.agents import Swarm
 from momentctl.core.checks import Array, as_array
 from momentctl.core.errors import InputError
+from momentctl.core.files import PathLike
 from momentctl.core.immutable import Immutable, read_only
 from momentctl.core.parameters import Curve
 from momentctl.learning.forecast import Forecast, Forecaster
 from momentctl.learning.recordings.glitches import Burst
 from momentctl.learning.regression.uncertainty import SIGNIFICANT
 from momentctl.learning.stages import FittedValues
+from momentctl.learning.stored import Fit, fit_tree, read_fit
 from momentctl.plotting.panels import panels
+from momentctl.storage.container import Record, write_archive
 from momentctl.tables import Tracks
 
 _PLOTTED_POINTS = 200
@@ -58,6 +61,9 @@ class LearntLaws(Immutable):
         dropped: Sequence[Burst] = (),
         misfit: float = 0.0,
     ) -> None:
+        self._fit = Fit(
+            swarm, estimate, variances, variance_errors, forecaster, horizon, samples, glitches, dropped, misfit
+        )
         size = len(swarm.externals.vector)
         self.covariance = estimate.covariance[:size, :size]
         self._held = estimate.held[:size]
@@ -142,6 +148,15 @@ class LearntLaws(Immutable):
             inputs: The common inputs, as for `learn`.
         """
         return self._forecaster(self.swarm, agents, leaders, horizon, starts, inputs)
+
+    def save(self, path: PathLike) -> None:
+        """Write the laws, with their errors and all that `forecast` needs, to the .npz file `path`, for `load`."""
+        write_archive(path, "learnt laws", fit_tree(self._fit))
+
+    @classmethod
+    def from_record(cls, record: Record) -> "LearntLaws":
+        """Return the laws that `save` wrote."""
+        return cls(*read_fit(record))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each curve with a band of two standard errors, then the other values. Return the axes drawn on."""

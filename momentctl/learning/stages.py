@@ -10,7 +10,7 @@ from momentctl.core.checks import Array
 from momentctl.core.errors import InputError, SolverError
 from momentctl.learning.costs.forecast_error import ForecastError, filtered_starts
 from momentctl.learning.costs.likelihood import Likelihood
-from momentctl.learning.costs.noise import Noise
+from momentctl.learning.costs.noise import Noise, TrackScales
 from momentctl.learning.costs.rates import Rates
 from momentctl.learning.recordings.recording import Recording
 from momentctl.learning.recordings.windows import Windowing, make_batches
@@ -90,7 +90,7 @@ class FitStages:
         self._rates = Rates(swarm, max(recording.agents.crowd.radius for recording in recordings) or 1.0)
         self._start = swarm.externals.vector
         self._parameters = Unknowns.of(swarm.externals, self._rates.linear)
-        self.noise = Noise(swarm, recordings)
+        self.noise = Noise(swarm, TrackScales.of(swarm, recordings))
         order = swarm.moving_states // swarm.domain.dimension
         unscored = order + (self.noise.track_length >= _LONG_TRACK)
         self._lay_out(Windowing(_JITTER * self.noise.interval, self.noise.settling(self.noise.guess), unscored))

@@ -44,8 +44,8 @@ def saved_as(name: str, since: int = 2) -> Callable[[Kind], Kind]:
     return register
 
 
-def save_model(model: Any, path: PathLike) -> None:
-    """Write `model` to `path`."""
+def model_tree(model: Any) -> Tree:
+    """Return the entries of `model`."""
     name = next((name for name, codec in CLOSURES.items() if type(model) is codec.kind), None)
     if name is None:
         raise InputError(f"{type(model).__name__} has no file format. Add it to momentctl.models.stored.CLOSURES.")
@@ -55,7 +55,12 @@ def save_model(model: Any, path: PathLike) -> None:
         "swarm": swarm_tree(model.swarm),
         "kernels": kernels_tree(model.kernels),
     }
-    write_archive(path, "model", {**shared, **codec.tree(model)})
+    return {**shared, **codec.tree(model)}
+
+
+def save_model(model: Any, path: PathLike) -> None:
+    """Write `model` to `path`."""
+    write_archive(path, "model", model_tree(model))
 
 
 def read_model(record: Record) -> Any:

@@ -10,11 +10,11 @@ from momentctl.core.errors import InputError, SolverError
 from momentctl.estimation.sensor import Measurement
 from momentctl.models.control_export import as_system_name, signal_names
 from momentctl.models.model import MomentModel
-from momentctl.mpc.memory import Memory
+from momentctl.mpc.decision import Snapshot
 from momentctl.mpc.step import Step
 from momentctl.tables.signals import entry_names
 
-Decide = Callable[[Memory | None, float, Measurement], tuple[Step, Memory | None]]
+Decide = Callable[[Snapshot | None, float, Measurement], tuple[Step, Snapshot | None]]
 
 
 class _Trial(NamedTuple):
@@ -22,7 +22,7 @@ class _Trial(NamedTuple):
 
     key: tuple[int, float, bytes]
     input: Array
-    memory: Memory | None
+    memory: Snapshot | None
     error: Exception | None = None
 
 
@@ -38,7 +38,7 @@ class _Block:
         self._decide = decide
         self._model = model
         self._agents = agents
-        self._memories: dict[int, Memory | None] = {}
+        self._memories: dict[int, Snapshot | None] = {}
         self._last: _Trial | None = None
 
     def output(self, t: float, state: Array, measured: Array, params: Any) -> Array:

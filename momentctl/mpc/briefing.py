@@ -1,14 +1,15 @@
 """Decide from a controller's goals what the local solver optimises, and whether a steering law is at hand."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
+from momentctl.models.leaders_alone import LeadersAlone
 from momentctl.models.model import MomentModel
-from momentctl.mpc.leaders_alone import LeadersAlone
-from momentctl.mpc.pilot import Brief
+from momentctl.mpc.pilot import Brief, affordable_points
 from momentctl.problem.constraints import Constraint
+from momentctl.problem.goals import Goal
 from momentctl.problem.objective import Objective
 from momentctl.problem.signals import LeaderPositions
 from momentctl.search.course import Course
@@ -19,24 +20,31 @@ from momentctl.trajectory.result import Plan
 _MOST_WORK = 1e7
 
 
-def briefed(
-    model: MomentModel,
-    asked: Sequence[Any],
-    constraints: Sequence[Constraint],
-    penalties: tuple[ArrayLike, ArrayLike],
-    horizon: int,
-    dt: float,
-    delay: int,
-    explore: bool,
-) -> tuple[Objective, Transcription, Brief | None]:
-    """Return the objective, the local solver's problem, and the pilot's brief if gathering is all that is asked.
+class Order(NamedTuple):
+    """What a controller is asked for.
 
-    `asked` are the goals and plans as they were given, and `penalties` the effort and the smoothness.
+    Attributes:
+        plan: The one that the goals come from, if it is all that was given.
+        penalties: The effort and the smoothness.
+        leads, points: Those of the `Brief`, if a saved controller has fixed them.
     """
+
+    model: MomentModel
+    goals: Sequence[Goal]
+    plan: Plan | None
+    constraints: Sequence[Constraint]
+    penalties: tuple[ArrayLike, ArrayLike]
+    horizon: int
+    record: bool
+    leads: bool | None = None
+    points: int | None = None
+
+
+def briefed(order: Order, dt: float, delay: int, explore: bool) -> tuple[Objective, Transcription, Brief | None]:
+    """Return the objective, the local solver's problem, and the pilot's brief if gathering is all that is asked."""
+    model, goals, plan, constraints, penalties, horizon, _, leads, points = order
     swarm = model.swarm
-    goals = [part for each in asked for part in (each.goals() if hasattr(each, "goals") else [each])]
     objective = gathering = Objective(swarm, goals, *penalties, constraints)
-    plan = asked[0] if len(asked) == 1 and isinstance(asked[0], Plan) else None
     law = None if plan is None else plan.steering
     if law is not None:
         gathering = Objective(swarm, goals[:1], *penalties, constraints)
@@ -44,11 +52,12 @@ def briefed(
     if course.way is None:
         return objective, Transcription(model, objective.signals, constraints, horizon), None
     needs_crowd = bool(swarm.team.senses) or any(constraint.outputs for constraint in constraints)
-    # A law of posts has no use for common inputs, so with those the search for waypoints explores.
-    leads = explore and swarm.input_size == swarm.team.input_size
-    if plan is not None and law is not None:
-        has_no_path = plan.feedback is not None and plan.feedback.posts is not None
-        leads |= has_no_path or (not needs_crowd and horizon * _model_work(model) > _MOST_WORK * dt)
+    if leads is None:
+        # A law of posts has no use for common inputs, so with those the search for waypoints explores.
+        leads = explore and swarm.input_size == swarm.team.input_size
+        if plan is not None and law is not None:
+            has_no_path = plan.feedback is not None and plan.feedback.posts is not None
+            leads |= has_no_path or (not needs_crowd and horizon * _model_work(model) > _MOST_WORK * dt)
     signals = objective.signals
     if leads:
         objective = gathering
@@ -56,7 +65,8 @@ def briefed(
         model = model if needs_crowd else LeadersAlone(model)
     # These are the signals of a plan, so that the roll-outs which that has compiled serve here too.
     own = Transcription(model, [course.way, LeaderPositions()], constraints, delay + horizon)
-    return objective, Transcription(model, signals, constraints, horizon), Brief(own, course, law, leads)
+    brief = Brief(own, course, law, leads, points or affordable_points(own, course))
+    return objective, Transcription(model, signals, constraints, horizon), brief
 
 
 def _model_work(model: MomentModel) -> int:

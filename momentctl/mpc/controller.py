@@ -12,23 +12,28 @@ from numpy.typing import ArrayLike
 
 from momentctl.core.checks import as_array, as_choice, as_count, as_instance, as_number, as_positive, as_vector
 from momentctl.core.errors import InputError
+from momentctl.core.files import PathLike
 from momentctl.core.interrupts import interruptible
 from momentctl.estimation.estimator import DirectEstimator, Estimator
 from momentctl.estimation.sensor import Measurement
+from momentctl.models.leaders_alone import whole_model
 from momentctl.models.model import MomentModel, as_model
 from momentctl.mpc import block
-from momentctl.mpc.briefing import briefed
-from momentctl.mpc.decision import Decider, Settings, Specification
-from momentctl.mpc.leaders_alone import whole_model
-from momentctl.mpc.memory import Memory
+from momentctl.mpc.assembly import ON_FAILURE, SOLVERS, Settings, Specification
+from momentctl.mpc.briefing import Order, briefed
+from momentctl.mpc.decision import Decider, Snapshot
+from momentctl.mpc.export import export_controller
 from momentctl.mpc.receding import RecedingObjective
 from momentctl.mpc.recording import Logbook
 from momentctl.mpc.run import Run
+from momentctl.mpc.saving import controller_tree, read_settings, read_snapshot
 from momentctl.mpc.step import Step
+from momentctl.mpc.stored_order import OrderReader
 from momentctl.problem.constraints import Constraint
 from momentctl.problem.goals import Goal
 from momentctl.problem.objective import as_list
-from momentctl.trajectory.pens import Pens
+from momentctl.storage.container import Record, write_archive
+from momentctl.trajectory.result import Plan
 
 # Every step predicts over the whole delay, and no model is of use that far ahead.
 _LONGEST_DELAY = 1000
@@ -100,42 +105,26 @@ class MPC:
     ) -> None:
         model = as_model(model)
         horizon = as_count("horizon", horizon)
-        estimator = DirectEstimator() if estimator is None else estimator
-        self._settings = Settings(
-            dt=as_positive("dt", dt),
-            solver=as_choice("solver", solver, ("realtime", "ipopt")),
-            on_failure=as_choice("on_failure", on_failure, ("raise", "fallback")),
-            estimator=as_instance("estimator", estimator, Estimator, "KalmanFilter(), or leave it out"),
-            offset_gain=as_positive("offset_gain", offset_gain, zero=True),
-            delay=as_count("delay", delay, least=0),
-            deadline=None if deadline is None else as_positive("deadline", deadline),
-            explore=bool(explore),
-            start=as_number("start", start),
-            seed=as_count("seed", seed, least=0),
-            clock=clock,
-            max_blind=np.inf if max_blind is None else as_positive("max_blind", max_blind, zero=True),
+        self._settings = _checked_settings(
+            dt, solver, on_failure, estimator, offset_gain, delay, deadline, explore, start, seed, max_blind, clock
         )
-        if self._settings.offset_gain > 1:
-            raise InputError(f"offset_gain must be at most 1, got {self._settings.offset_gain:g}. Lower it.")
-        if self.delay > _LONGEST_DELAY:
-            raise InputError(f"delay must be at most {_LONGEST_DELAY} samples, got {delay}. Count samples of dt.")
-        if not callable(clock):
-            raise InputError(f"clock must be a function that gives seconds, got {clock!r}. Pass time.perf_counter.")
-        objective, self._problem, self._brief = briefed(
-            model,
-            as_list(goals),
-            as_list(constraints),
-            (effort, smoothness),
-            horizon,
-            self.dt,
-            self.delay,
-            bool(explore),
-        )
-        receding = RecedingObjective(model.swarm, objective, horizon, self.dt, time=self.dt)
-        self._specification = Specification(self._problem.model, receding, self._problem.conditions)
-        self._memory: Memory | None = None
-        self._logbook = Logbook(self.dt, self.delay, self.start) if record else None
-        self._decide = self._decider()
+        asked = as_list(goals)
+        goals = [part for each in asked for part in (each.goals() if hasattr(each, "goals") else [each])]
+        plan = asked[0] if len(asked) == 1 and isinstance(asked[0], Plan) else None
+        self._build(Order(model, goals, plan, as_list(constraints), (effort, smoothness), horizon, bool(record)))
+
+    def _build(self, order: Order) -> None:
+        settings = self._settings
+        objective, self._problem, self._brief = briefed(order, settings.dt, settings.delay, settings.explore)
+        receding = RecedingObjective(order.model.swarm, objective, order.horizon, self.dt, time=self.dt)
+        specification = Specification(self._problem.model, receding, self._problem.conditions)
+        self._plan = order.plan
+        self._logbook = Logbook(self.dt, self.delay, self.start) if order.record else None
+        self._decide = Decider(self._problem, settings, self._brief, specification)
+
+    @property
+    def _specification(self) -> Specification:
+        return self._decide.specification
 
     @property
     def model(self) -> MomentModel:
@@ -180,11 +169,11 @@ class MPC:
     @property
     def compiled(self) -> bool:
         """Whether the prediction runs as generated C."""
-        return self._decide.solver.compiled
+        return self._decide.compiled
 
     def reset(self) -> None:
         """Forget the last plan, the offset and every estimate, so that the next step starts afresh."""
-        self._memory = None
+        self._decide.restore(None)
 
     def run(self) -> Run:
         """Return the steps since the last fresh start as a `Run`, for a controller that was built with `record`.
@@ -224,12 +213,10 @@ class MPC:
             parameters: Name → value. A filter's estimate of such a parameter starts again from that value.
         """
         model, receding, conditions = self._specification
-        memory = self._memory
-        time = self.dt if memory is None else memory.time
+        memory = self._decide.struct.memory
+        time = memory.time if memory.started else self.dt
         if any(value is not None for value in (reference, weight, effort, smoothness)):
             receding = receding.updated(goal, reference, weight, time, effort=effort, smoothness=smoothness)
-        if memory is not None and reference is not None:
-            memory = memory._replace(lengths=None)
         given = {"path": path, "lower": lower, "upper": upper}
         if changes := {name: value for name, value in given.items() if value is not None}:
             conditions = conditions.replace(goal, **changes)  # type: ignore[arg-type]
@@ -238,11 +225,7 @@ class MPC:
         if parameters is not None:
             model = model.replace(parameters=parameters)
             conditions = conditions.for_swarm(model.swarm)
-            if memory is not None:
-                estimate = self._decide.observer.with_parameters(memory.estimate, model, list(parameters))
-                memory = memory._replace(estimate=estimate)
-        self._specification = Specification(model, receding, conditions)
-        self._memory = memory
+        self._decide.specify(Specification(model, receding, conditions), list(parameters or ()), reference is not None)
 
     def step(
         self,
@@ -266,13 +249,42 @@ class MPC:
             leaders: Their states `(count, states)`; or positions `(count, d)`, the rest being as predicted.
             applied: The input that really acted last, `(inputs,)`. By default the one that the controller gave.
         """
-        if self._settings.max_blind < np.inf and moments is None and (agents is None or np.size(agents) == 0):
-            agents = np.ma.masked_all((1, self.model.swarm.states.dimension))
-            weights = None
-        step, self._memory = self._try(self._memory, t, Measurement(agents, moments, leaders, weights), applied)
-        if self._logbook is not None and self._memory is not None:
-            self._logbook.add(step, None if step.lost else agents, weights, afresh=self._memory.fresh)
+        step = self._step(t, Measurement(agents, moments, leaders, weights), applied)
+        struct = self._decide.struct
+        if self._logbook is not None and struct.memory.started:
+            self._logbook.add(step, None if step.lost else agents, weights, afresh=bool(struct.report.fresh))
         return step
+
+    def save(self, path: PathLike) -> None:
+        """Write the controller to the .npz file `path`. What `load` makes of that goes on from the next step.
+
+        References and paths that are functions are traced. Recorded steps and `clock` are not saved.
+        """
+        objective = self._specification.receding.objective
+        penalties = (objective.effort, objective.smoothness)
+        order = Order(
+            self.model, self.goals, self._plan, self.constraints, penalties, self.horizon, self._logbook is not None
+        )
+        if self._brief is not None:
+            order = order._replace(leads=bool(self._brief.leads), points=self._brief.points)
+        write_archive(path, "controller", controller_tree(order, self._settings, self._decide.snapshot()))
+
+    @classmethod
+    def from_record(cls, record: Record) -> MPC:
+        """Return the controller that `save` wrote."""
+        mpc = object.__new__(cls)
+        mpc._settings = _checked_settings(**read_settings(record))
+        mpc._build(OrderReader(record).order)
+        mpc._decide.restore(read_snapshot(record, mpc._decide.snapshot(), mpc.dt))
+        return mpc
+
+    def to_c(self, folder: PathLike, name: str = "controller") -> None:
+        """Write this controller, started afresh, as C99: `name`.c and .h, a CMakeLists.txt and an example main.c.
+
+        It is the code that `step` runs. It allocates nothing and needs only libm. The header states its interface and
+        its memory. Whatever needs Python is refused: IPOPT, `explore`, and a user's own closure or estimator.
+        """
+        export_controller(self._problem, self._settings, self._brief, self._specification, folder, name)
 
     def to_control(self, *, agents: int | None = None, leader_states: bool = False, name: str = "mpc") -> Any:
         """Return a discrete-time block for `control.interconnect` that acts as calling `step` at each sample does.
@@ -283,30 +295,82 @@ class MPC:
         """
         return block.to_control(self._try, self.model, self.dt, agents, leader_states, name)
 
-    def _try(
-        self, memory: Memory | None, t: float, measurement: Measurement, applied: ArrayLike | None = None
-    ) -> tuple[Step, Memory | None]:
-        """Return the step that would follow `memory`, and the memory after it. The controller stays as it is."""
+    def _try(self, snapshot: Snapshot | None, t: float, measurement: Measurement) -> tuple[Step, Snapshot]:
+        """Return the step that would follow `snapshot`, and the one after it. The controller stays as it is."""
+        own = self._decide.snapshot()
+        try:
+            self._decide.restore(snapshot)
+            return self._step(t, measurement, None), self._decide.snapshot()
+        finally:
+            self._decide.restore(own)
+
+    def _step(self, t: float, measurement: Measurement, applied: ArrayLike | None) -> Step:
         began = self._settings.clock()
+        agents = measurement.agents
+        if (
+            self._settings.max_blind < np.inf
+            and measurement.moments is None
+            and (agents is None or np.size(agents) == 0)
+        ):
+            measurement = measurement._replace(
+                agents=np.ma.masked_all((1, self.model.swarm.states.dimension)), weights=None
+            )
         if applied is not None:
             size = self.model.input_size
             given = as_array("applied", applied)
-            # Inputs may come leader by leader. The copy is kept, since the user may reuse the array.
-            applied = as_vector("applied", given.ravel() if given.size == size else given, size).copy()
+            # Inputs may come leader by leader.
+            applied = np.ascontiguousarray(as_vector("applied", given.ravel() if given.size == size else given, size))
         # The general check is slow enough to show in the fastest steps.
         time = float(t) if isinstance(t, float) and isfinite(t) else as_number("t", t)
-        return self._decide(self._specification, memory, time, measurement, applied, began)
+        return self._decide(time, measurement, applied, began)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_decide"}
+        return vars(self) | {"_decide": (self._specification, self._decide.snapshot())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._decide = self._decider()
-
-    def _decider(self) -> Decider:
-        return Decider(self._problem, self._settings, Pens(self._specification.receding.objective), self._brief)
+        specification, snapshot = state["_decide"]
+        self._decide = Decider(self._problem, self._settings, self._brief, specification)
+        self._decide.restore(snapshot)
 
     def __repr__(self) -> str:
         receding = ", ".join(map(repr, (*self.goals, *self.constraints)))
         return f"MPC({receding}; {self.horizon} steps of {self.dt:g}, {self._settings.solver}, on {self.model!r})"
+
+
+def _checked_settings(
+    dt: float,
+    solver: str,
+    on_failure: str,
+    estimator: Estimator | None,
+    offset_gain: float,
+    delay: int,
+    deadline: float | None,
+    explore: bool,
+    start: float,
+    seed: int,
+    max_blind: float | None,
+    clock: Callable[[], float] = perf_counter,
+) -> Settings:
+    estimator = DirectEstimator() if estimator is None else estimator
+    settings = Settings(
+        dt=as_positive("dt", dt),
+        solver=as_choice("solver", solver, SOLVERS),
+        on_failure=as_choice("on_failure", on_failure, ON_FAILURE),
+        estimator=as_instance("estimator", estimator, Estimator, "KalmanFilter(), or leave it out"),
+        offset_gain=as_positive("offset_gain", offset_gain, zero=True),
+        delay=as_count("delay", delay, least=0),
+        deadline=None if deadline is None else as_positive("deadline", deadline),
+        explore=bool(explore),
+        start=as_number("start", start),
+        seed=as_count("seed", seed, least=0),
+        clock=clock,
+        max_blind=np.inf if max_blind is None else as_positive("max_blind", max_blind, zero=True),
+    )
+    if settings.offset_gain > 1:
+        raise InputError(f"offset_gain must be at most 1, got {settings.offset_gain:g}. Lower it.")
+    if settings.delay > _LONGEST_DELAY:
+        raise InputError(f"delay must be at most {_LONGEST_DELAY} samples, got {delay}. Count samples of dt.")
+    if not callable(clock):
+        raise InputError(f"clock must be a function that gives seconds, got {clock!r}. Pass time.perf_counter.")
+    return settings

@@ -1,342 +1,336 @@
-"""One step of the controller, from a measurement and a memory to an input and the next memory."""
+"""One step of the controller: hand `controller.c` the measurement, serve its hooks, and report what it has decided."""
 
 import gc
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
-from momentctl.core.errors import InfeasibleError, SolverError, warn_accuracy
+from momentctl.core.errors import InfeasibleError, InputError, SolverError, warn_accuracy
 from momentctl.core.threads import OneThread
-from momentctl.estimation.estimator import Estimate, Estimator
-from momentctl.estimation.sensor import Measurement
-from momentctl.models.model import MomentModel
-from momentctl.mpc.braking import Brake
-from momentctl.mpc.exploring import Explorer
-from momentctl.mpc.leaders_alone import whole_state
-from momentctl.mpc.memory import ExpectedOutputs, Memory, Predictor
-from momentctl.mpc.pilot import Brief, Pilot, anchored
-from momentctl.mpc.prediction import SteeredPrediction
-from momentctl.mpc.present import PresentCheck
-from momentctl.mpc.receding import RecedingObjective
-from momentctl.mpc.step import Prediction, Step
-from momentctl.mpc.supervisor import Supervisor, estimated_cloud
+from momentctl.estimation.estimator import Estimate, Past
+from momentctl.estimation.sensor import FAULTS, Measurement, collected
+from momentctl.models.leaders_alone import whole_state
+from momentctl.mpc.assembly import SOLVER_SHARE, Assembly, Settings, Specification
+from momentctl.mpc.conditions import already_broken
+from momentctl.mpc.exploring import Exploration, Explorer
+from momentctl.mpc.pilot import Brief, set_law
+from momentctl.mpc.step import STATUSES, Planned, Step
+from momentctl.native import Hook
+from momentctl.native.workspace import compiling_program, kept, program
 from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.problem.lengths import Lengths
-from momentctl.solvers.realtime import StepSolver
-from momentctl.solvers.transcription import Solution, Task, Transcription
-from momentctl.trajectory.pens import Pens
-
-# The share of a deadline that the solver may use up. The rest is for packing the result, and for jitter.
-_SOLVER_SHARE = 0.9
-# Stamps are multiples of dt only up to this share of it.
-_ROUNDING = 1e-6
-# The points that stand for a crowd of which nothing is known.
-_UNSEEN = 100
+from momentctl.search.search import model_cloud
+from momentctl.solvers.gauss_newton import OUTCOMES, GaussNewton
+from momentctl.solvers.step import StepSolver
+from momentctl.solvers.transcription import Task, Transcription
 
 
-class Settings(NamedTuple):
-    """The checked arguments of `MPC` that never change."""
+class Notes(NamedTuple):
+    """What Python remembers beside the block of memory.
 
-    dt: float
-    solver: str
-    on_failure: str
-    estimator: Estimator
-    offset_gain: float
-    delay: int
-    deadline: float | None
-    explore: bool
-    start: float
-    seed: int
-    clock: Callable[[], float]
-    max_blind: float
+    Attributes:
+        estimate: That of a user's own estimator.
+        explored: What the explorer keeps.
+        planned: The last good plan.
+    """
+
+    estimate: Estimate | None = None
+    explored: Exploration | None = None
+    planned: Planned | None = None
 
 
-class Specification(NamedTuple):
-    """What `MPC.update` may change between steps: the model's parameters, the goals and the constraints."""
+class Snapshot(NamedTuple):
+    """A controller between two steps: a copy of what its block remembers, by name, and its `notes`."""
 
-    model: MomentModel
-    receding: RecedingObjective
-    conditions: ConstraintSet
+    arrays: dict[str, Array]
+    notes: Notes
 
 
 class Decider:
-    """The compiled functions and buffers that a step needs. It remembers nothing, so any step can be discarded."""
+    """A running controller. A step that raises leaves it as it was."""
 
-    def __init__(self, problem: Transcription, settings: Settings, pens: Pens, brief: Brief | None) -> None:
+    def __init__(
+        self, problem: Transcription, settings: Settings, brief: Brief | None, specification: Specification
+    ) -> None:
         self._problem = problem
         self._settings = settings
-        self.solver = StepSolver(problem, converged=settings.solver == "ipopt", clock=settings.clock)
-        self.observer = settings.estimator.attach(problem, settings.dt, settings.offset_gain)
-        self._predictor = Predictor(problem, self.observer, settings.dt, settings.delay)
+        self._brief = brief
+        self.specification = specification
+        with compiling_program("controller"):
+            self._assembly = assembly = Assembly(problem, settings, brief, specification, standalone=False)
+        self.struct = struct = assembly.struct
+        self.compiled = assembly.workspace.rollout.compiled
+        self._observer = assembly.observer
+        self._library = self._observer.library = program("controller", struct, compiled=True)
+        self._take_step = self._library.function("take_step", int).bind(struct, calls_back=True)
+        self._kept = kept(struct)
+        self._reported = struct.report.numbers()
+        self._drive = struct.supervisor and struct.supervisor.memory.fields
+        self._notes = self._next = Notes()
+        self._error: SolverError | None = None
+        self._nodes = settings.start + np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
+        self._one_thread = OneThread()
+
         explores = settings.explore and not (brief and brief.leads)
-        self._explorer = Explorer(problem, self.solver, settings.seed, settings.clock) if explores else None
-        self._pilot = brief and Pilot(brief, settings.dt, settings.seed)
-        horizon = problem.steps * settings.dt
-        self._supervisor = Supervisor(pens, self._pilot, horizon, settings.deadline is None) if pens else None
-        self._brake = Brake(problem) if settings.max_blind < np.inf else None
-        self._broken_now = PresentCheck(problem.conditions)
-        self._scaled: tuple[Any, ...] = (None, None)
-        self._nodes = np.linspace(0, problem.steps * settings.dt, problem.intervals + 1)
-        # Limiting BLAS's threads takes a tenth of the fastest steps, which do not need it.
-        all_in_c = self.solver.compiled and settings.solver == "realtime" and not (settings.explore or pens)
-        self._guards: list[Callable[[], Any]] = [] if all_in_c and not self.observer.uses_blas else [OneThread()]
-        if settings.deadline is not None:
-            self._guards.append(_no_collection)
+        if explores or settings.solver == "ipopt":
+            newton = GaussNewton(problem, workspace=assembly.workspace, library=self._library)
+            self._solver = StepSolver(newton, settings.solver == "ipopt", settings.clock)
+            self._explorer = Explorer(problem, self._solver, settings.seed, settings.clock) if explores else None
+            struct.refine = Hook(self._refine)
+        if assembly.foreign is not None:
+            struct.observe_in_python = Hook(self._observe)
+        if struct.supervisor is not None:
+            struct.supervisor.find_cloud = Hook(self._find_cloud)
+        if brief is not None:
+            struct.brake.find_law = Hook(self._find_law)
+            struct.brake.history = np.zeros((problem.intervals + 1) * struct.brake.points.size)
 
-    def __call__(self, *arguments: Any) -> tuple[Step, Memory | None]:
-        """Return `_step(*arguments)`, kept from threads and from garbage collection where those would slow it."""
-        if not self._guards:
-            return self._step(*arguments)
-        with ExitStack() as stack:
-            for guard in self._guards:
-                stack.enter_context(guard())
-            return self._step(*arguments)
+    def snapshot(self) -> Snapshot:
+        """Return all that it remembers."""
+        return Snapshot({name: array.copy() for name, array in self._kept.items()}, self._notes)
 
-    def _step(
-        self,
-        specification: Specification,
-        last: Memory | None,
-        reading: float,
-        measurement: Measurement,
-        applied: Array | None,
-        began: float,
-    ) -> tuple[Step, Memory | None]:
-        """Return the step at the user's clock `reading`, and the memory after it. `began` is when it was called."""
-        settings = self._settings
-        t = reading - settings.start
-        restarted = last is not None and t <= last.time
-        # A frame that has come late is no reason to forget what a filter has learnt.
-        late = last is not None and self.observer.learns and last.time - t <= self._nodes[-1]
-        memory = None if restarted and not late else last
-        if last is None and t > specification.receding.following.end:
+    def restore(self, snapshot: Snapshot | None) -> None:
+        """Go on from `snapshot`, or without one start afresh."""
+        self.struct.memory.started = self.struct.solver.interrupted = 0
+        self._notes = Notes() if snapshot is None else snapshot.notes
+        for name, array in () if snapshot is None else snapshot.arrays.items():
+            self._kept[name][...] = array
+
+    def specify(self, specification: Specification, parameters: list[str], moved: bool) -> None:
+        """Go on with `specification`, in which those `parameters` were set, and a reference may have `moved`."""
+        if parameters and self._assembly.foreign is not None and self._notes.estimate is not None:
+            estimate = self._assembly.foreign.with_parameters(self._notes.estimate, specification.model, parameters)
+            self._notes = self._notes._replace(estimate=estimate)
+        self._assembly.specify(specification, self.specification)
+        self._observer.set_parameters(specification.model, parameters)
+        self.specification = specification
+        if moved:
+            self.struct.memory.scaled = 0
+
+    def __call__(self, reading: float, measurement: Measurement, applied: Array | None, began: float) -> Step:
+        """Return the step at the user's clock `reading`. `began` is when it was called."""
+        if self._settings.deadline is None:
+            return self._step(reading, measurement, applied, began)
+        self.struct.solver.deadline.until = began + SOLVER_SHARE * self._settings.deadline
+        # A full round of garbage collection takes longer than a typical deadline.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return self._step(reading, measurement, applied, began)
+        finally:
+            if collecting:
+                gc.enable()
+
+    def _step(self, reading: float, measurement: Measurement, applied: Array | None, began: float) -> Step:
+        struct = self.struct
+        start = self._settings.start
+        if not struct.memory.fields.started and reading - start > self.specification.receding.end:
             warn_accuracy(
-                f"The first step is at t = {reading:g}, after the end of the plan that began at {settings.start:g}. "
+                f"The first step is at t = {reading:g}, after the end of the plan that began at {start:g}. "
                 f"Pass MPC(..., start={reading:.15g}) to have the plan begin now."
             )
-        sent, elapsed = self._inputs_so_far(last, t, applied, memory is not None)
-        past = None if memory is None else self._predictor.past(memory, t, sent[0] if applied is None else applied)
-        # A run must start inside the domain, but a controller that is to fall back must survive a repeated stamp.
-        strict = memory is None and not (restarted and settings.on_failure == "fallback")
-        until = np.inf if settings.deadline is None else began + _SOLVER_SHARE * settings.deadline
-        # Before the first measurement the crowd may be anywhere. The leaders wait, and nothing is remembered.
-        waiting = memory is None and self._brake is not None and measurement.is_masked
-        if waiting:
-            swarm = specification.model.swarm
-            measurement = measurement._replace(agents=swarm.expelled(swarm.states.sample(_UNSEEN)), weights=None)
-        estimate = self.observer(specification.model, t, measurement, past, strict)
-        if waiting:
-            estimate = estimate._replace(lost=True)
+        if self._assembly.foreign is None:
+            self._observer.load(measurement)
+        self._measurement = (reading - start, measurement)
+        self._next = self._notes
+        self._error = None
+        struct.backup.fields.taken = False
         try:
-            after, status, failure = self._planned(specification, memory, t, estimate, sent, elapsed, until)
-        except SolverError as error:
-            if settings.on_failure == "raise" or not (older := self._fallback(last, t, estimate, sent, elapsed)):
-                raise
-            after = older
-            status = "fallback"
-            failure = str(error)
-        population = estimate.population
-        externals = specification.model.swarm.externals
-        step = Step(
+            status = self._take_step(reading, self._observer.sensor.measured, applied, False)
+            while not all(map(self._assembly.signals.still_holds, self._assembly.traced)):
+                self._assembly.traced = [signal for signal in self._assembly.traced if signal.law]
+                self._library.function("undo_step")(struct)
+                self._next = self._notes
+                self._error = None
+                status = self._take_step(reading, self._observer.sensor.measured, applied, False)
+            if not 0 <= status < len(STATUSES):
+                raise self._refusal(-status, reading) if status < 0 else self._failure()
+            step = self._report(reading, STATUSES[status], began)
+        except BaseException:
+            self._library.function("undo_step")(struct)
+            raise
+        self._notes = self._next
+        return step
+
+    def _report(self, reading: float, status: str, began: float) -> Step:
+        struct = self.struct
+        model = self.specification.model
+        restarted, fresh, timed_out, steered, lost, outside, mismatch, doubt, broken, _ = self._reported.tolist()
+        if fresh:
+            self._observer.check_reduction()
+        if status != "fallback" or self._next.planned is None:
+            self._next = Notes(*self._next[:2], self._planned(bool(steered) and status != "fallback"))
+        failure = self._what_is_wrong(status, bool(timed_out), bool(broken)) if status != "solved" or timed_out else ""
+        estimate, _, planned = self._next
+        assert planned is not None
+        particles, uncertainty = self._observer.cloud()
+        fault = self._observer.sensor.doubt() if doubt else ""
+        if estimate is not None:
+            population = estimate.population
+            particles = None if population.belief is None else np.array(population.agents)
+            uncertainty = population.uncertainty
+            fault = estimate.fault
+        state = struct.observer.memory.state
+        externals = model.swarm.externals
+        drive = self._drive
+        watched = drive is not None and drive.watching
+        return Step._of(
             time=reading,
-            input=after.sent[-1].copy(),
+            input=struct.memory.sent[-1].copy(),
             status=status,
-            failure=f"{failure} {estimate.fault}".strip(),
-            prediction=after.prediction,
-            outside=estimate.outside,
-            mismatch=population.reduced.mismatch,
-            restarted=restarted,
-            timed_out=after.current and after.solution.timed_out,
-            lost=estimate.lost,
-            state=whole_state(specification.model, estimate.state),
-            parameters=externals.unpack(population.parameters.copy()) if externals.members else {},
-            uncertainty=population.uncertainty,
-            particles=None if population.belief is None else np.array(population.agents),
-            progress=after.herding and after.herding.progress.share,
-            stalled=after.herding is not None and after.herding.progress.stalled,
-            steered=status != "stopped" and isinstance(after.prediction, SteeredPrediction),
-            _posed=after.posed,
-            seconds=settings.clock() - began,
-        )
-        return step, None if waiting else after
-
-    def _planned(
-        self,
-        specification: Specification,
-        memory: Memory | None,
-        t: float,
-        estimate: Estimate,
-        sent: tuple[Array, ...],
-        elapsed: float,
-        until: float,
-    ) -> tuple[Memory, str, str]:
-        """Return the memory that holds a new plan, the step's status, and what is wrong."""
-        following = specification.receding.following
-        signals = estimate.observed.take(self._problem.tracked)
-        seen = (-np.inf if memory is None else memory.seen) if estimate.lost else t
-        stopped = t - seen > self._settings.max_blind + _ROUNDING * self._settings.dt
-        lead = following.lead(t, signals) if memory is None else memory.lead
-        lag = following.lag(t, signals, lead)
-        lengths = (memory and memory.lengths) or specification.receding.lengths(
-            self.observer.lengths(estimate), t - lag
-        )
-        task = self._task(specification, lengths, t, estimate, sent, elapsed, lag)
-        broken = self._broken_now(task.conditions, t, estimate)
-        herding = None if memory is None else memory.herding
-        proposal = explored = None
-        braking = self._brake(task) if self._brake is not None and stopped else None
-        if self._supervisor is not None and seen > -np.inf:
-            cloud = estimated_cloud(specification.model, estimate)
-            herding = self._supervisor(herding, task, cloud, following.departure(signals), stopped)
-            if self._pilot is not None and (law := herding.steering) is not None:
-                proposal = self._pilot.propose(law, task, cloud, estimate.state, sent, braking)
-        try:
-            if braking is not None:
-                solution = self.solver.newton.evaluate(self._problem.without_goals(task), braking)
-            elif proposal is not None:
-                # The proposal is nearly the solution, unless it is to be smoothed.
-                nearly = not task.smoothness.any()
-                solution = self.solver(anchored(self._problem, task, proposal), proposal.inputs, nearly, until)
-            else:
-                solution, explored = self._solve(specification, task, memory, lag, until)
-        except InfeasibleError as error:
-            # No input puts a leader back within its limits at once. The one that comes nearest is the one to give.
-            solution = error.best
-            error.best = None
-            if solution is None or not self._broken_now.by_leaders(task.conditions):
-                raise
-        first = self._problem.checks
-        forecast = ExpectedOutputs(task.time + task.dt, solution.observed[first] - task.offsets[first])
-        earlier = () if memory is None else memory.forecasts
-        prediction = Prediction.of(specification.model, task.conditions, task, solution, self._settings.start)
-        after = Memory(
-            time=t,
-            estimate=estimate.without_agents(),
-            sent=(*sent[1:], solution.inputs[0]),
-            solution=solution,
-            prediction=prediction if proposal is None else SteeredPrediction(prediction, proposal.cloud),
-            current=True,
-            forecasts=(*earlier, forecast)[-len(sent) :],
-            lengths=lengths,
-            lead=lead,
-            explored=explored,
-            herding=herding,
-            seen=seen,
-            posed=(specification.receding.objective, task),
-            fresh=memory is None,
-        )
-        if stopped:
-            return after, "stopped", f"No agent has been measured within max_blind. {broken}".strip()
-        if not solution.timed_out:
-            return after, "violated" if broken else "solved", broken
-        # Only a solver that has run out of time returns a plan that breaks a hard row.
-        if not broken and (ahead := task.conditions.worst(after.prediction.time[1:], solution.rows)):
-            broken = f"{ahead.constraint} will be broken at t = {ahead.time:.4g}, unless a later step mends that."
-        return after, "violated" if broken else "solved", f"The deadline cut the solve short. {broken}".strip()
-
-    def _fallback(
-        self, last: Memory | None, t: float, estimate: Estimate, sent: tuple[Array, ...], elapsed: float
-    ) -> Memory | None:
-        """Return the memory after going on with the last good plan, or `None` if there is none for this time."""
-        dt = self._settings.dt
-        if last is None or not 0 <= (shift := self._shift(last, t + self._settings.delay * dt)) < self._problem.steps:
-            return None
-        planned = np.broadcast_to(last.solution.inputs[shift], last.solution.inputs.shape)
-        allowed = self._problem.admissible(planned, sent[-1], dt, elapsed)[0]
-        seen = last.seen if estimate.lost else t
-        return last._replace(
-            time=t, estimate=estimate.without_agents(), sent=(*sent[1:], allowed), current=False, seen=seen, fresh=False
+            failure=f"{failure} {fault}".strip(),
+            outside=int(outside),
+            mismatch=mismatch,
+            restarted=bool(restarted),
+            timed_out=bool(timed_out),
+            lost=bool(lost),
+            state=whole_state(model, state),
+            parameters=externals.unpack(state[model.parameter_rows].copy()) if externals.members else {},
+            uncertainty=uncertainty,
+            particles=particles,
+            progress=(1 - min(drive.left / drive.first, 1) if drive.left else 1.0) if watched else None,
+            stalled=bool(watched and drive.stalled),
+            steered=status != "stopped" and planned.steered is not None,
+            _planned=planned,
+            seconds=self._settings.clock() - began,
         )
 
-    def _inputs_so_far(
-        self, last: Memory | None, t: float, applied: Array | None, goes_on: bool
-    ) -> tuple[tuple[Array, ...], float]:
-        """Return the input that has acted and those still under way, and the time for which rate limits hold."""
-        settings = self._settings
-        if applied is not None:
-            # If what acted was beyond the limits on its size, those win over the limits on the rate.
-            applied = np.clip(applied, *self._problem.input_bounds)
-        # No time has passed under a repeated stamp. A clock that was set back says nothing, and counts as one step.
-        elapsed = settings.dt if last is None or t < last.time else t - last.time
-        if last is not None and goes_on:
-            return (last.sent if applied is None else (applied, *last.sent[1:])), elapsed
-        if applied is None:
-            return (self._problem.model.swarm.rest,) * (settings.delay + 1), settings.dt
-        return (applied,) * (settings.delay + 1), elapsed
-
-    def _shift(self, memory: Memory, start: float) -> int:
-        """Return how many steps of the last good plan lie before `start`."""
-        return round((self._settings.start + start - memory.prediction.time.item(0)) / self._settings.dt)
-
-    def _task(
-        self,
-        specification: Specification,
-        lengths: Lengths,
-        t: float,
-        estimate: Estimate,
-        sent: tuple[Array, ...],
-        elapsed: float,
-        lag: float,
-    ) -> Task:
-        """Return the problem of the inputs that are still free: those from the end of the delay on."""
-        delay = self._settings.delay
-        start = t + delay * self._settings.dt
-        offsets = np.empty((len(self._nodes), len(estimate.offset)))
-        offsets[1:] = estimate.offset
-        # The offset is the error of a prediction over `delay + 1` steps, of which `delay` have passed at the start.
-        offsets[0] = (estimate.residual + delay * estimate.offset) / (delay + 1) if delay else estimate.residual
-        references, roots = specification.receding.over_horizon(start, lag)
-        conditions, margins, length = self._scaled_to(specification.conditions, lengths)
-        return Task(
-            start=self._predictor.after_delay(estimate.state, t, sent[1:], length),
-            time=start,
-            dt=self._settings.dt,
-            conditions=conditions,
-            references=references,
-            roots=roots,
-            effort=specification.receding.objective.effort,
-            smoothness=specification.receding.objective.smoothness,
-            previous=sent[-1],
-            offsets=offsets,
-            margins=margins,
-            data=conditions.data(start + self._nodes),
-            prices=specification.receding.prices,
-            elapsed=elapsed,
+    def _planned(self, steered: bool) -> Planned:
+        struct = self.struct
+        memory = struct.memory
+        cloud = None
+        if steered:
+            law = struct.brake.memory
+            shape = (len(self._nodes), int(law.count), law.width)
+            points = struct.brake.history[: np.prod(shape)].reshape(shape)
+            cloud = WeightedPoints(points.copy(), law.weights[: shape[1]].copy())
+        return Planned(
+            *self.specification,
+            (memory.corners.copy(), memory.fields.spread),
+            (memory.fields.plan_time, self._nodes),
+            memory.states.copy(),
+            memory.inputs.copy(),
+            memory.observed.copy(),
+            struct.goals.references.copy(),
+            struct.goals.fading.copy(),
+            struct.solver.task.previous.copy(),
+            cloud,
         )
 
-    def _scaled_to(self, conditions: ConstraintSet, lengths: Lengths) -> tuple[Any, ...]:
-        """Return `conditions` scaled to `lengths`, their margins and the task's length. Few steps change those."""
-        if self._scaled[0] is not conditions or self._scaled[1] is not lengths:
-            scaled = conditions.scaled(lengths)
-            self._scaled = (conditions, lengths, scaled, self._problem.receding_margins(scaled), lengths.task)
-        return self._scaled[2:]
+    def _conditions(self) -> ConstraintSet:
+        """Return the constraints, scaled to the task."""
+        memory = self.struct.memory
+        conditions = self.specification.conditions
+        return conditions.scaled(Lengths(conditions.swarm, memory.corners.copy(), memory.spread))
 
-    def _solve(
-        self, specification: Specification, task: Task, memory: Memory | None, lag: float, until: float
-    ) -> tuple[Solution, Any]:
-        """Return the solution of `task`, and what the explorer keeps."""
-        if memory is None:
-            guess = specification.receding.guess(task.time - lag, None, 0)
-        else:
-            guess = specification.receding.guess(
-                task.time - lag, memory.solution.inputs, self._shift(memory, task.time)
+    def _what_is_wrong(self, status: str, timed_out: bool, broken_now: bool) -> str:
+        struct = self.struct
+        if status == "fallback":
+            return str(self._failure())
+        broken = ""
+        if broken_now:
+            agents = lambda: collected(self._library, struct.observer.agents)[0]  # noqa: E731
+            broken = already_broken(struct.conditions, self._conditions(), struct.memory.time, agents)
+        if status == "stopped":
+            return f"No agent has been measured within max_blind. {broken}".strip()
+        if not broken and (ahead := self._worst_ahead()):
+            when = ahead.time + self._settings.start
+            broken = f"{ahead.constraint} will be broken at t = {when:.4g}, unless a later step mends that."
+        return f"The deadline cut the solve short. {broken}".strip() if timed_out else broken
+
+    def _worst_ahead(self) -> InfeasibleError | None:
+        solver = self.struct.solver
+        return self._conditions().worst(solver.task.time + self._nodes[1:] - self._settings.start, solver.best.rows)
+
+    def _failure(self) -> SolverError:
+        """Return why no plan was found."""
+        outcome = int(self.struct.report.outcome)
+        infeasible = self._worst_ahead() if outcome == OUTCOMES["INFEASIBLE"] else None
+        return self._error or infeasible or self._assembly.workspace.failure(outcome)
+
+    def _refusal(self, fault: int, reading: float) -> Exception:
+        if fault == FAULTS["BAD_TIME"]:
+            return InputError(f"t must be a time of ordinary size, got {reading:g}. Pass seconds.")
+        if fault == FAULTS["BAD_REFERENCE"]:
+            return InputError(
+                f"references and paths must be finite, got NaN or infinity after t = {reading:g}. Guard them."
             )
-        warm = memory is not None and memory.solution
-        if self._explorer is None:
-            return self.solver(task, guess, warm, until), None
-        explored = None if memory is None else memory.explored
-        return self._explorer(task, guess, warm, explored, until)
+        return self._observer.error(fault)
 
+    # The hooks, which run within a step.
 
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Put off garbage collection, a full round of which takes longer than a typical deadline."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+    def _observe(self) -> int:
+        """Have a user's own estimator take in the measurement."""
+        time, measurement = self._measurement
+        known = self.struct.observer.past
+        past = None
+        if known.known and self._next.estimate is not None:
+            forecast = known.forecast.copy() if known.has_forecast else None
+            past = Past(
+                self._next.estimate, known.elapsed, known.applied.copy(), known.expected.copy(), forecast, known.reach
+            )
+        if past is None and self._settings.max_blind < np.inf and measurement.moments is None:
+            self._observer.load(measurement)
+            if not self._observer.sensor.measured.count:
+                self._next = self._next._replace(estimate=None)
+                return FAULTS["NOTHING_TO_START_FROM"]
+        model = self.specification.model
+        with self._one_thread():
+            estimate = self._assembly.foreign(model, time, measurement, past, bool(self.struct.strict))
+        self._observer.remember(estimate)
+        self._next = self._next._replace(estimate=estimate)
+        return FAULTS["NO_FAULT"]
+
+    def _task(self) -> Task:
+        posed = self.struct.solver.task
+        names = ("start", "references", "roots", "prices", "previous", "offsets", "margins", "data", "anchor")
+        return Task(
+            **{name: getattr(posed, name).copy() for name in names},
+            **dict(zip(("effort", "smoothness", "pull"), posed.penalties.copy(), strict=True)),
+            time=posed.time,
+            dt=posed.dt,
+            elapsed=posed.elapsed,
+            conditions=self._conditions(),
+        )
+
+    def _refine(self) -> int:
+        """Take the solver's result further, by IPOPT or by exploring, and return the outcome."""
+        report = self.struct.report
+        solver = self.struct.solver
+        task = self._task()
+        try:
+            with self._one_thread():
+                if self._explorer is None or report.steered:
+                    solution = self._solver.result(task, int(report.outcome))
+                else:
+                    last = None if report.fresh else self._next.explored
+                    solution, explored = self._explorer(task, int(report.outcome), last, solver.deadline.until)
+                    self._next = self._next._replace(explored=explored)
+        except SolverError as error:
+            self._error = error
+            if not isinstance(error, InfeasibleError) or error.best is None:
+                return OUTCOMES["BROKE_DOWN"]
+            solution, error.best = error.best, None
+        self._assembly.workspace.set_best(task, solution)
+        return OUTCOMES["FOUND" if self._error is None else "INFEASIBLE"]
+
+    def _find_cloud(self) -> None:
+        supervisor = self.struct.supervisor
+        with self._one_thread():
+            points, weights = model_cloud(self.specification.model, self.struct.observer.memory.state)
+        chosen = np.argsort(-weights, kind="stable")[: supervisor.capacity]
+        supervisor.count = count = len(chosen)
+        supervisor.points[:count] = points[chosen]
+        supervisor.weights[:count] = weights[chosen] / weights[chosen].sum()
+
+    def _find_law(self) -> None:
+        assert self._brief is not None
+        supervisor = self.struct.supervisor
+        cloud = WeightedPoints(
+            supervisor.points[: supervisor.count].copy(), supervisor.weights[: supervisor.count].copy()
+        )
+        with self._one_thread():
+            law = self._brief.own_law(self._task(), cloud, bool(supervisor.pilot.tuned), self._settings.seed)
+        set_law(supervisor.pilot, law, self._settings.dt)

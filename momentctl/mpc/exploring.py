@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.search import Search, Survivors
-from momentctl.solvers.realtime import StepSolver
+from momentctl.solvers.step import StepSolver
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
 # A sampled manoeuvre takes over if it saves this share of the cost. Without such hysteresis the controller would
@@ -40,30 +39,27 @@ class Explorer:
         self._clock = clock
 
     def __call__(
-        self, task: Task, guess: Array, warm: Solution | bool, kept: Exploration | None, until: float
+        self, task: Task, outcome: int, kept: Exploration | None, until: float
     ) -> tuple[Solution, Exploration]:
-        """Return the solution of `task`, and what to keep for the next step. The rest is as in `StepSolver`."""
+        """Return the solution of `task`, whose own solve has just had that `outcome`, and what to keep."""
         kept = kept or Exploration()
-        held = self._attempt(task, guess, warm, until)
+        held = _attempt(lambda: self._solver.result(task, outcome))
+        memory = self._solver.newton.workspace.struct.memory.numbers()
+        damping = memory.copy()
         began = self._clock()
         if began + kept.seconds < until:
             generations = _FIRST_GENERATIONS if kept.manoeuvres is None else _GENERATIONS
             sample, manoeuvres = self._search.explore(task, kept.manoeuvres, self._seed, generations)
             if np.isfinite(sample.merit):
-                held = self._better(task, held, self._attempt(task, sample.inputs, False, until))
+                rival = _attempt(lambda: self._solver(task, sample.inputs, warm=False))
+                if (held := self._better(task, held, rival)) is not rival:
+                    memory[:] = damping
             kept = Exploration(manoeuvres, (self._clock() - began) * _GENERATIONS / generations)
         else:
             kept = kept._replace(seconds=_FORGETTING * kept.seconds)
         if isinstance(held, SolverError):
             raise held
         return held, kept
-
-    def _attempt(self, task: Task, guess: Array, warm: Solution | bool, until: float) -> Solution | SolverError:
-        """Return the local solution from `guess`, or its failure, which the other guess may yet make good."""
-        try:
-            return self._solver(task, guess, warm, until)
-        except SolverError as error:
-            return error
 
     def _better(
         self, task: Task, held: Solution | SolverError, rival: Solution | SolverError
@@ -76,3 +72,11 @@ class Explorer:
         checks = self._problem.checks
         size = task.magnitude(held.cost, held.observed[checks::checks, self._problem.tracked])
         return rival if rival.cost < held.cost - _CLEARLY_BETTER * size else held
+
+
+def _attempt(solve: Callable[[], Solution]) -> Solution | SolverError:
+    """Return the local solution from one guess, or its failure, which the other guess may yet make good."""
+    try:
+        return solve()
+    except SolverError as error:
+        return error

@@ -1,27 +1,31 @@
-"""Herd by a law of posts: when it takes over, and the inputs that it proposes to the local solver."""
+"""Lay out the `Pilot` and the `Supervisor` of a drive, and find a law of posts for a controller that has none."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from momentctl.clouds.clustering import clusters_struct
 from momentctl.clouds.points import WeightedPoints
-from momentctl.clouds.strata import Strata
-from momentctl.core.checks import Array
-from momentctl.core.ode import DivergenceError
+from momentctl.dynamics.crowd import crowd_struct
+from momentctl.native import Struct
 from momentctl.search.budget import ENDLESS
 from momentctl.search.course import Course
 from momentctl.search.equations import RolloutLaws
-from momentctl.search.rollouts import Rollouts
-from momentctl.search.setting import Setting, make_setting
-from momentctl.search.steering import resting_knot
-from momentctl.search.tuning import Tuner, calm_task, cloud_size
+from momentctl.search.posts import Posts
+from momentctl.search.rollouts import Rollouts, steering_fields
+from momentctl.search.setting import Setting
+from momentctl.search.steering import LOOKAHEAD, OPTIONS, least_lookahead, resting_knot
+from momentctl.search.tuning import Tuner, cloud_size
 from momentctl.solvers.transcription import Task, Transcription
 from momentctl.trajectory.feedback import Feedback
+from momentctl.trajectory.pens import Pens
 
 # The arithmetic of one roll-out over the horizon, a few milliseconds, and that of tuning a law at the first step.
 _OPERATIONS = 1e7
 _TUNING_OPERATIONS = 2e11
+# A larger crowd is judged by a sample of this size.
+_MOST_AGENTS = 1000
 
 
 class Brief(NamedTuple):
@@ -32,103 +36,84 @@ class Brief(NamedTuple):
         course: Its course.
         law: That of a plan. Without one, the pilot finds its own.
         leads: Whether the law steers from the first step on, rather than stands by.
+        points: How many stand for the crowd under the law.
     """
 
     problem: Transcription
     course: Course
     law: Feedback | None
     leads: bool
+    points: int
 
-
-class Proposal(NamedTuple):
-    """The law's `inputs` `(N, inputs)`, and the `cloud` under them with points `(K + 1, n, states)`.
-
-    `pull` `(inputs,)` is the cost of departing from them: to differ by a whole input is as bad as to miss by one range.
-    """
-
-    inputs: Array
-    cloud: WeightedPoints
-    pull: Array
-
-
-class Pilot:
-    """Rolls out laws of posts as `brief` says, for inputs that are held for `dt`."""
-
-    def __init__(self, brief: Brief, dt: float, seed: int) -> None:
-        self.brief = brief
-        self._dt = dt
-        self._seed = seed
-        problem = brief.problem
-        equations = RolloutLaws(problem.model.swarm, problem.conditions, brief.course)
-        # A law that may never be needed is not worth compiling, unless its plan has done so.
-        self._rollouts = Rollouts(equations, compiled=brief.leads or brief.law is not None)
-        self._points = cloud_size(equations, _OPERATIONS / problem.intervals)
-        self._knots = np.tile(resting_knot(equations.swarm), 2)
-        self._grid: tuple[Setting, int] | None = None
-
-    def own_law(self, task: Task, cloud: WeightedPoints, tuned: bool) -> Feedback:
+    def own_law(self, task: Task, cloud: WeightedPoints, tuned: bool, seed: int) -> Feedback:
         """Return a law for `cloud` at the start of `task`: one that is `tuned` for it, or else the first."""
-        tuner = Tuner(self._rollouts, self.brief.problem, self._own(task), cloud, None, least_dt=self._dt)
-        rng = np.random.default_rng(self._seed)
+        problem = self.problem
+        rollouts = Rollouts(RolloutLaws(problem.model.swarm, problem.conditions, self.course), compiled=tuned)
+        own = replace(task, conditions=problem.conditions.scaled(task.conditions.lengths))
+        tuner = Tuner(rollouts, problem, own, cloud, None, least_dt=task.dt)
+        rng = np.random.default_rng(seed)
         found = tuner.tune(rng, _TUNING_OPERATIONS, ENDLESS, lambda share: None) if tuned else tuner.first
-        return Feedback.of_posts(self.brief.course, found, 1)
-
-    def propose(
-        self,
-        law: Feedback,
-        task: Task,
-        cloud: WeightedPoints,
-        state: Array,
-        sent: tuple[Array, ...],
-        given: Array | None,
-    ) -> Proposal:
-        """Return what `law` does in `task`, or what the inputs `given` `(N, inputs)` do in its place.
-
-        `cloud` and the model's `state` are from before the inputs `sent[1:]` act.
-        """
-        assert law.posts is not None
-        problem = self.brief.problem
-        model = problem.model
-        cloud = Strata(cloud, self._points, model.domain.dimension).central()
-        cloud = cloud._replace(points=model.swarm.expelled(cloud.points))
-        substeps = int(np.ceil(self._dt / problem.checks / law.dt))
-        if self._grid is None or self._grid[1] != substeps:
-            own = calm_task(problem, self._own(task), self._dt)
-            self._grid = (
-                make_setting(problem, self._rollouts.equations, own, cloud, 2, substeps, None, True),
-                substeps,
-            )
-        dtype = self._rollouts.equations.dtype
-        start = Setting.at_start(
-            self.brief.course,
-            cloud,
-            True,
-            dtype,
-            leaders=state[model.leader_rows],
-            previous=sent[0],
-            context=model.context(state),
-            spans=[self._dt, task.elapsed],
-        )
-        setting = self._grid[0].starting_as(start)._replace(observes=0)
-        delay = len(sent) - 1
-        history = np.empty((problem.intervals + 1, *cloud.points.shape), dtype)
-        manoeuvre = np.append(self._knots, law.options(self._dt))[None]
-        known = np.vstack([*sent, *([] if given is None else given)])[1:]
-        scores = self._rollouts(setting, manoeuvre, known[None], history)
-        if not np.isfinite(scores.cost[0]):
-            raise DivergenceError(f"The agents' laws diverged after t = {task.time:g}. Shorten dt.", task.time)
-        ahead = cloud._replace(points=history[delay * problem.checks :])
-        sizes = np.where(np.isfinite(problem.max_input), problem.max_input, law.posts.range / law.lookahead)
-        pull = (law.posts.range / np.where(sizes > 0, sizes, 1)) ** 2
-        return Proposal(scores.inputs[0, delay:].astype(float), ahead, pull)
-
-    def _own(self, task: Task) -> Task:
-        """Return `task` with the pilot's own outputs."""
-        problem = self.brief.problem
-        conditions = problem.conditions.scaled(task.conditions.lengths)
-        return replace(task, conditions=conditions)
+        return Feedback.of_posts(self.course, found, 1)
 
 
-def anchored(problem: Transcription, task: Task, proposal: Proposal) -> Task:
-    """Return `task` with no goal but to stay near `proposal`."""
-    return replace(problem.without_goals(task), pull=proposal.pull, anchor=proposal.inputs)
+def affordable_points(problem: Transcription, course: Course) -> int:
+    """Return how many points a step can afford to roll out over `problem`."""
+    return cloud_size(RolloutLaws(problem.model.swarm, problem.conditions, course), _OPERATIONS / problem.intervals)
+
+
+def pilot_struct(problem: Transcription, brief: Brief | None, dt: float) -> Struct:
+    """Return the `Pilot` of `brief` for inputs that are held for `dt`. Without one it can only brake."""
+    swarm = problem.model.swarm
+    n = swarm.states.dimension
+    course = Course(swarm) if brief is None else brief.course
+    capacity = 0 if brief is None else brief.points
+    # A law that may never be needed is not worth compiling, unless a plan has brought it.
+    hot = brief is not None and (brief.leads or brief.law is not None)
+    variants = Posts.variants()
+    sizes = {"capacity": capacity, "width": n, "option_count": variants.shape[1]}
+    braking = np.zeros(OPTIONS)
+    braking[LOOKAHEAD] = least_lookahead(swarm.team, dt)
+    unseen = WeightedPoints.equal(swarm.states.center[None])
+    setting = Setting.at_start(course, unseen, False, np.float64, leaders=0, previous=0, context=0, spans=0)
+    pilot = Struct(
+        "Pilot",
+        **sizes,
+        leader_size=swarm.team.state_size,
+        context_size=swarm.externals.context_size,
+        channels=len(resting_knot(swarm)),
+        variant_count=len(variants),
+        memory=Struct("PilotMemory", **sizes),
+        setting=Struct("Setting", **steering_fields(course, hot), **setting._asdict()),
+        crowd=crowd_struct(swarm.equations, capacity, swarm.externals.timed, hot),
+        clusters=brief and clusters_struct(n, capacity, _MOST_AGENTS),
+        variants=variants,
+        braking=braking,
+        resting=resting_knot(swarm),
+    )
+    if brief is not None and brief.law is not None:
+        set_law(pilot, brief.law, dt)
+    return pilot
+
+
+def set_law(pilot: Struct, law: Feedback, dt: float) -> None:
+    """Give `pilot` that `law` of posts."""
+    memory = pilot.memory
+    memory.known = 1
+    memory.dt = law.dt
+    memory.patience = law.patience
+    memory.options[:] = law.options(dt)
+
+
+def supervisor_struct(pens: Pens, width: int, brief: Brief | None, pilot: Struct | None, time_to_tune: bool) -> Struct:
+    """Return the `Supervisor` of the way to `pens`, for agents of that `width`."""
+    return Struct(
+        "Supervisor",
+        pen_count=len(pens),
+        capacity=_MOST_AGENTS,
+        width=width,
+        leads=brief is not None and brief.leads,
+        time_to_tune=time_to_tune,
+        memory=Struct("SupervisorMemory"),
+        pens=pens.structs(hot=True),
+        pilot=brief and pilot,
+    )

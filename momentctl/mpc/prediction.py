@@ -9,9 +9,9 @@ import numpy as np
 from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
 from momentctl.kernels.outputs import Centroid, Output, as_output
+from momentctl.models.leaders_alone import whole_model
 from momentctl.models.model import MomentModel
 from momentctl.models.response import ModelResponse
-from momentctl.mpc.leaders_alone import whole_model
 from momentctl.plotting.series import plot_signal
 from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.problem.signals import Signal
@@ -42,7 +42,7 @@ class Prediction(ModelResponse):
         states = np.empty((len(task.start), nodes))
         states[:moving] = solution.states.T
         states[moving:] = task.start[moving:, None]
-        inputs = solution.inputs.T.take(_held_steps(nodes, len(solution.inputs)), axis=1)
+        inputs = solution.inputs.T.take(held_steps(nodes, len(solution.inputs)), axis=1)
         observed = solution.observed.T.copy()
         return cls(model, start + task.nodes(), states, inputs, conditions, observed, task.references)
 
@@ -97,7 +97,7 @@ class SteeredPrediction(Prediction):
         clock = solved.states[solved.model.clock_rows].sum(axis=0)
         states = [
             self.model.assemble(
-                self.model.close(points[k].astype(float), None, weights, project=True),
+                self.model.close(points[k], None, weights, project=True),
                 self.leader_states[..., k],
                 clock[k],
                 solved.states[solved.model.parameter_rows, k],
@@ -124,6 +124,6 @@ class SteeredPrediction(Prediction):
 
 
 @lru_cache
-def _held_steps(nodes: int, steps: int) -> Array:
+def held_steps(nodes: int, steps: int) -> Array:
     """Return the step whose input is held from each node on. The last node repeats the last step."""
     return np.minimum(np.arange(nodes) * steps // (nodes - 1), steps - 1)

@@ -1,4 +1,4 @@
-"""What a controller is after, in the arrays that each step's task needs."""
+"""What a controller is after, as the `Goals` of `goals.c`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,66 +7,90 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.swarm import Swarm
-from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
-from momentctl.mpc.following import Following
+from momentctl.mpc.signals import Signals
+from momentctl.native import Struct
+from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.problem.goals import Goal
-from momentctl.problem.lengths import Lengths
 from momentctl.problem.objective import Objective
+from momentctl.trajectory.result import OUTPUT_WEIGHT, Plan
 
 
 class RecedingObjective(Immutable):
     """`objective` over a receding horizon of `steps` steps of length `dt`.
 
     Attributes:
-        following: The plans among its references.
-        prices: The linear cost of each signal at each step, `(N, r)`, or zero.
+        roots, prices: Those of a `Task`, before a plan's end makes any lighter.
+        plans: For each goal, the plan that is its reference, or `None`.
+        end: When the shortest of those ends; infinite if there is none.
     """
 
     def __init__(self, swarm: Swarm, objective: Objective, steps: int, dt: float, time: float) -> None:
         self.objective = objective
-        self.following = Following(objective, swarm)
-        prices = objective.prices(steps)
-        self.prices = prices if prices.any() else 0.0
         self._swarm = swarm
+        self._steps = steps
         self._dt = dt
-        self._ends = dt * np.arange(1, steps + 1)
         # The end of the horizon keeps receding, so a goal for the end alone would be put off for ever.
-        rising = (self._ends / self._ends[-1]) ** 2
-        self._roots = objective.roots(steps, [rising] * len(objective.goals))
+        rising = (np.arange(1, steps + 1) / steps) ** 2
+        self.roots = objective.roots(steps, [rising] * len(objective.goals))
+        self.prices = objective.prices(steps)
+        self.plans = tuple(goal.reference if isinstance(goal.reference, Plan) else None for goal in objective.goals)
+        self.end = min((plan.duration for plan in self.plans if plan is not None), default=np.inf)
         # A reference that is a function is checked now, rather than in the middle of a run.
         objective.targets(np.array([time]))
 
-    def over_horizon(self, time: float, lag: float) -> tuple[Array, Array]:
-        """Return the references `(N, r)` and the weights' roots `(N, r, r)` of a horizon that starts at `time`."""
-        ends = time + self._ends
-        return self.following.references(ends, lag), self.following.roots(self._roots, ends - self._dt / 2)
+    def struct(self, conditions: ConstraintSet, signals: Signals) -> Struct:
+        """Return the `Goals` for the w of `conditions`."""
+        objective = self.objective
+        path = next((plan for plan in self.plans if is_path(plan)), None)
+        guide = next((plan for plan in self.plans if plan is not None and _same_inputs(plan.swarm, self._swarm)), None)
+        goals = []
+        fixed = []
+        first = 0
+        for goal, reference, plan in zip(objective.goals, objective.references, self.plans, strict=True):
+            # What a goal names whatever its reference is, it names for good.
+            places = goal.places(self._swarm, np.full((1, reference.size), np.nan))
+            fixed += [place for place in places if np.isfinite(place).all()]
+            on_path = plan is not None and plan is path
+            goals.append(
+                Struct(
+                    "Goal",
+                    first=first,
+                    on_path=on_path,
+                    names_places=np.isnan(places).any(),
+                    settable=goal.attainable and not goal.gathered and not on_path,
+                    end=np.inf if plan is None else plan.duration,
+                    reference=signals(reference, self._steps),
+                )
+            )
+            first += reference.size
+        return Struct(
+            "Goals",
+            steps=self._steps,
+            count=len(goals),
+            size=first,
+            end=self.end,
+            goals=goals,
+            roots=self.roots,
+            prices=self.prices,
+            places=[np.min(fixed, axis=0), np.max(fixed, axis=0)] if fixed else None,
+            guide=guide and _inputs_of(guide),
+            **({} if path is None else self._path_fields(path, conditions)),
+        )
 
-    def lengths(self, start: Lengths, time: float) -> Lengths:
-        """Return the lengths of the task from `start`: over the horizon at `time`, and to the end of any plan."""
-        times = time + self._ends
-        if time < self.following.end < np.inf:
-            times = np.append(times, np.linspace(time, self.following.end, len(times)))
-        return self.objective.lengths(start, times)
-
-    def guess(self, time: float, inputs: Array | None, shift: int) -> Array:
-        """Return the last `inputs` `(N, inputs)` without their first `shift`, to start a solve at `time` from.
-
-        They are continued by those of a followed plan, or else held.
-        """
-        steps = len(self._ends)
-        guess = np.zeros((steps, self._swarm.input_size))
-        kept = 0
-        if inputs is not None:
-            shift = max(shift, 0)
-            kept = max(steps - shift, 0)
-            guess[:kept] = inputs[shift:]
-            guess[kept:] = inputs[-1]
-        if (plan := self.following.guide) is not None:
-            for k in range(kept, steps):
-                guess[k] = plan.input(time + (k + 0.5) * self._dt)
-        return guess
+    def _path_fields(self, path: Plan, conditions: ConstraintSet) -> dict[str, Any]:
+        objective = self.objective
+        on_path = np.repeat([plan is path for plan in self.plans], [each.size for each in objective.references])
+        root = objective.roots(1, [np.ones(1)] * len(self.plans))[0][np.ix_(on_path, on_path)] / np.sqrt(OUTPUT_WEIGHT)
+        entries = np.concatenate([np.asarray(conditions.entries(signal)) for signal in objective.signals])[on_path]
+        return {
+            "path_count": len(path.time),
+            "path_size": len(root),
+            "path_times": path.time,
+            "path": objective.targets(path.time)[:, on_path] @ root,
+            "metric": np.eye(conditions.size)[:, entries] @ root,
+        }
 
     def updated(
         self, goal: Any, reference: Any, weight: ArrayLike | None, time: float, **penalties: ArrayLike | None
@@ -75,7 +99,25 @@ class RecedingObjective(Immutable):
         objective = self.objective.with_penalties(**penalties)
         if reference is not None or weight is not None:
             objective = objective.changed(_index_of(goal, objective.goals), reference, weight)
-        return RecedingObjective(self._swarm, objective, len(self._ends), self._dt, time)
+        return RecedingObjective(self._swarm, objective, self._steps, self._dt, time)
+
+
+def is_path(reference: object) -> bool:
+    """Return whether `reference` is a plan that is followed at the plant's pace, and not by the clock."""
+    return isinstance(reference, Plan) and bool(reference.targets)
+
+
+def _same_inputs(planned: Swarm, controlled: Swarm) -> bool:
+    """Return whether an input vector drives the two swarms' leaders alike."""
+    same_dynamics = planned.team.graph.steps == controlled.team.graph.steps
+    return same_dynamics and planned.input_names == controlled.input_names
+
+
+def _inputs_of(plan: Plan) -> Struct:
+    """Return `plan.input` as a `Signal`. A time that is a step's start but for rounding belongs to that step."""
+    times = np.append(-np.inf, plan.time - 1e-9 * plan.duration)
+    points = np.vstack([plan.swarm.rest, plan.inputs.T[:-1], plan.swarm.rest])
+    return Struct("Signal", size=plan.swarm.input_size, count=len(times), times=times, points=points)
 
 
 def _index_of(goal: Any, goals: Sequence[Goal]) -> int:

@@ -12,8 +12,8 @@ from momentctl.clouds.points import picked
 from momentctl.core.checks import Array
 from momentctl.estimation.sensor import unmasked
 from momentctl.kernels.outputs import Centroid, Covariance
-from momentctl.mpc.following import is_path
 from momentctl.mpc.histories import Components, Estimated, Estimates
+from momentctl.mpc.receding import is_path
 from momentctl.mpc.run import Run
 from momentctl.mpc.step import Step
 from momentctl.problem.avoidance import obstacle_shifts, obstacles

@@ -1,19 +1,54 @@
 """What one step of the controller returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
 from momentctl.core.tracing import point_text
 from momentctl.estimation.uncertainty import Uncertainty
 from momentctl.kernels.outputs import Output
-from momentctl.mpc.prediction import Prediction
-from momentctl.problem.objective import Objective
-from momentctl.solvers.transcription import Task
+from momentctl.models.model import MomentModel
+from momentctl.mpc.prediction import Prediction, SteeredPrediction, held_steps
+from momentctl.mpc.receding import RecedingObjective
+from momentctl.problem.constraint_set import ConstraintSet
+from momentctl.problem.lengths import Lengths
 
 STATUSES = ("solved", "violated", "fallback", "stopped")
+
+
+class Planned(NamedTuple):
+    """Copies of a plan's arrays, from which its `Prediction` is made only if it is asked for.
+
+    Attributes:
+        receding, conditions: The goals and the constraints, before those are scaled to the task's `lengths`.
+        times: When it begins, and its nodes' times from then on.
+        fading, previous: The factors `(N, r)` on the goals' roots, and the input before it.
+        steered: The points that a steering law has predicted, if it rests on one.
+    """
+
+    model: MomentModel
+    receding: RecedingObjective
+    conditions: ConstraintSet
+    lengths: tuple[Array, float]
+    times: tuple[float, Array]
+    states: Array
+    inputs: Array
+    observed: Array
+    references: Array
+    fading: Array
+    previous: Array
+    steered: WeightedPoints | None
+
+    def prediction(self) -> Prediction:
+        """Return it as a response of the model."""
+        times = self.times[0] + self.times[1]
+        inputs = self.inputs[held_steps(len(times), len(self.inputs))]
+        conditions = self.conditions.scaled(Lengths(self.conditions.swarm, *self.lengths))
+        found = Prediction(self.model, times, self.states.T, inputs.T, conditions, self.observed.T, self.references)
+        return found if self.steered is None else SteeredPrediction(found, self.steered)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,17 +97,37 @@ class Step:
     progress: float | None = None
     stalled: bool = False
     steered: bool = False
-    _posed: tuple[Objective, Task] | None = None
+    _planned: Planned | None = None
+
+    @classmethod
+    def _of(cls, **fields: Any) -> "Step":
+        """Return the step with those `fields`. They lack the prediction, which few steps are asked for."""
+        step = object.__new__(cls)
+        vars(step).update(fields)
+        return step
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "prediction":
+                raise AttributeError(f"'Step' object has no attribute {name!r}")
+            return vars(self).setdefault(name, self._planned.prediction())
 
     @property
     def costs(self) -> dict[str, float]:
         """The cost of `prediction`: that of each goal by its `repr`, then the "effort" and the "smoothness"."""
-        if self._posed is None:
+        if self._planned is None:
             return {}
-        objective, task = self._posed
-        checks = (len(self.prediction.time) - 1) // len(task.references)
-        signals = np.vstack([self.prediction.signal(signal) for signal in objective.signals])[:, checks::checks].T
-        return objective.itemised(*task.terms(signals, self.prediction.inputs[:, :-1:checks].T))
+        receding, fading, previous = self._planned.receding, self._planned.fading, self._planned.previous
+        objective = receding.objective
+        prediction = self.prediction
+        checks = (len(prediction.time) - 1) // len(fading)
+        signals = np.vstack([prediction.signal(signal) for signal in objective.signals])[:, checks::checks].T
+        residuals = fading * (receding.roots @ (signals - prediction.references)[:, :, None])[:, :, 0]
+        inputs = prediction.inputs[:, :-1:checks].T
+        changes = np.diff(inputs, axis=0, prepend=previous[None])
+        penalties = (float(np.sum(objective.effort * inputs**2)), float(np.sum(objective.smoothness * changes**2)))
+        return objective.itemised(np.sum(residuals**2 + receding.prices * signals, axis=0), *penalties)
 
     @property
     def success(self) -> bool:

@@ -1,102 +1,153 @@
 """The one place where the address of an array is handed to C.
 
-Whatever holds an address also holds its array, so C cannot outlive the memory that it reads. A value's C type follows
-from its Python type: an integer is a `long long`, a float a `double`, `None` a null pointer, an array, a `Struct` or
-`Pointers` a pointer to its first entry, and a `Hook` a pointer to a function.
+Whatever holds an address also holds its array, so C cannot outlive the memory that it reads. An argument's C type
+follows from its Python type: an integer is an `Int`, a float a `double`, `None` a null pointer, and an array or a
+`Struct` a pointer to its first entry.
 """
 
 import ctypes
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import takewhile
+from math import nan, prod
 from typing import Any
 
 import numpy as np
 
 from momentctl.core.interrupts import interruptible
+from momentctl.native.declarations import declared
+from momentctl.native.source import padded
 
 _CACHE_LINE = 64
 _RESULT_TYPES: dict[type | None, Any] = {None: None, int: ctypes.c_int, float: ctypes.c_double}
+_INTEGERS = (int, np.integer, np.bool_)
+_NUMBERS = {"Int": ctypes.c_longlong, "double": ctypes.c_double}
+DTYPES = {"Int": np.longlong, "int": np.intc, "double": np.float64}
+"""Those of the arrays that a field can point to."""
+
+# C cannot unwind, so what a hook raises waits here until the C of this thread has returned.
+_running = threading.local()
 
 
 class Hook:
-    """`action` as a C function of no arguments. C cannot unwind, so what that raises is kept until C has returned.
+    """`action` as a `Hook` of `base.h`. It gives C the number that `action` returns, zero for `None`, or NaN."""
 
-    `failed` then runs in its place, to leave results on which C soon gives up.
-    """
-
-    def __init__(self, action: Callable[[], object], failed: Callable[[], object]) -> None:
-        errors: list[BaseException] = []
-
-        def guarded() -> None:
+    def __init__(self, action: Callable[[], float | None]) -> None:
+        def guarded() -> float:
+            raised = _running.raised
             try:
-                (failed if errors else action)()
+                return nan if raised else float(action() or 0.0)
             except BaseException as error:
-                errors.append(error)
-                failed()
+                raised.append(error)
+                return nan
 
-        self.errors = errors
-        self._entry = ctypes.CFUNCTYPE(None)(guarded)
+        self._entry = ctypes.CFUNCTYPE(ctypes.c_double)(guarded)
 
 
 class Struct:
-    """A C struct of `fields`, in their order. They can be read as attributes, and numbers can be set.
+    """The C struct of that `kind`, with the `fields` given. They can be read and set as attributes.
 
-    An array may be a view with gaps, such as a matrix whose rows are padded.
+    Other numbers are zero, and other pointers null unless the declaration gives their array a shape. A list stands for
+    an array of pointers. An array is used in place if it is contiguous and of the declared type.
+
+    Attributes:
+        origin: What it was made from.
+        fields: The struct itself, through which its numbers are read and set quickest.
     """
 
-    def __init__(self, **fields: Any) -> None:
-        values = {name: _as_c(value) for name, value in fields.items()}
-        layout: Any = tuple((name, type(value)) for name, value in values.items())
-        memory = _struct_type(layout)(**values)
-        pointed_to = {name: fields[name] for name, value in values.items() if isinstance(value, ctypes.c_void_p)}
-        vars(self).update(pointed_to, _memory=memory, _hooks=_hooks_in(fields.values()))
+    kind: str
+    origin: Any
+    fields: Any
+
+    def __init__(self, kind: str, origin: Any = None, /, **given: Any) -> None:
+        vars(self).update(kind=kind, origin=origin, fields=_struct_type(kind)(), _tables={})
+        for name, value in given.items():
+            setattr(self, name, value)
+        for name, field in declared(kind).items():
+            if field.shape is not None and name not in given:
+                shape = eval(field.shape, {"PADDED": padded, "MAX": max}, _Numbers(self))
+                setattr(self, name, aligned_zeros(*shape, dtype=DTYPES[field.kind]))
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._memory, name)
+        return getattr(self.fields, name)
 
-    def __setattr__(self, name: str, value: float) -> None:
-        if name in vars(self):
-            raise AttributeError(f"C holds the address of {name}, so write into that array instead of replacing it.")
-        setattr(self._memory, name, value)
+    def __setattr__(self, name: str, value: Any) -> None:
+        field = declared(self.kind)[name]
+        if field.kind in _NUMBERS and not field.pointers:
+            setattr(self.fields, name, int(value) if field.kind == "Int" else value)
+            return
+        if field.pointers == 2:
+            self._tables[name] = table = (ctypes.c_void_p * len(value))(*map(address_of, value))
+            address: int | None = ctypes.addressof(table)
+        else:
+            if field.kind in DTYPES and value is not None:
+                value = np.ascontiguousarray(value, DTYPES[field.kind])
+            address = address_of(value)
+        vars(self)[name] = value
+        setattr(self.fields, name, address)
 
     def __reduce__(self) -> Any:
         raise TypeError("A copy of a Struct would point at the arrays of the original.")
 
+    def __sizeof__(self) -> int:
+        return ctypes.sizeof(self.fields)
 
-class Pointers(Struct):
-    """A C array with a pointer to each of `arrays`, and then null pointers up to `length`."""
+    def walk(self, path: str = "", seen: set[int] | None = None) -> Iterator[tuple[str, "Struct"]]:
+        """Yield this struct and each that it leads to, once, with the names of the fields on the way there."""
+        seen = set() if seen is None else seen
+        if id(self) not in seen:
+            seen.add(id(self))
+            yield path, self
+            for name in declared(self.kind):
+                value = vars(self).get(name)
+                for suffix, each in enumerate(value) if isinstance(value, list) else [("", value)]:
+                    if isinstance(each, Struct):
+                        yield from each.walk(f"{path}{name}{suffix}/", seen)
 
-    def __init__(self, arrays: Iterable[np.ndarray | Struct | None], length: int = 0) -> None:
-        held = tuple(arrays)
-        memory = (ctypes.c_void_p * max(length, len(held)))(*map(_as_c, held))
-        vars(self).update(_arrays=held, _memory=memory, _hooks=_hooks_in(held))
+    def numbers(self) -> np.ndarray:
+        """Return the doubles that the struct begins with, in place."""
+        leading = takewhile(lambda field: field[:2] == ("double", 0), declared(self.kind).values())
+        return np.frombuffer(self.fields, dtype=float, count=len(list(leading)))
+
+
+class _Numbers(dict[str, int]):
+    """The names in a declared shape."""
+
+    def __init__(self, struct: Struct) -> None:
+        self._struct = struct
+
+    def __missing__(self, name: str) -> int:
+        if name not in declared(self._struct.kind):
+            raise KeyError(name)
+        return getattr(self._struct, name)
 
 
 class Function:
     """A C function, with any leading arguments that `bind` has fixed. Arrays must be contiguous.
 
-    Python's lock is released while it runs. A `Hook` must be reached through a bound argument.
+    Python's lock is released while it runs. Only one that `calls_back` may reach a `Hook`.
     """
 
-    def __init__(self, entry: Any, bound: tuple[Any, ...] = ()) -> None:
+    def __init__(self, entry: Any, bound: tuple[Any, ...] = (), calls_back: bool = False) -> None:
         self._entry = entry
         self._bound = bound
         self._converted = tuple(map(_as_argument, bound))
-        self._hooks = _hooks_in(bound)
+        self._calls_back = calls_back
 
-    def bind(self, *arguments: Any) -> "Function":
+    def bind(self, *arguments: Any, calls_back: bool = False) -> "Function":
         """Return this function with its next `arguments` fixed, which saves converting them at every call."""
-        return Function(self._entry, (*self._bound, *arguments))
+        return Function(self._entry, (*self._bound, *arguments), calls_back or self._calls_back)
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self._hooks:
+        if not self._calls_back:
             return self._entry(*self._converted, *map(_as_argument, arguments))
-        with interruptible(at_once=False):
-            result = self._entry(*self._converted, *map(_as_argument, arguments))
-        for hook in self._hooks:
-            if hook.errors:
-                raise hook.errors.pop()
-        return result
+        outer = getattr(_running, "raised", None)
+        try:
+            with interruptible(at_once=False) as _running.raised:
+                return self._entry(*self._converted, *map(_as_argument, arguments))
+        finally:
+            _running.raised = outer
 
 
 class Library:
@@ -122,41 +173,41 @@ class Library:
         np.ctypeslib.as_array((ctypes.c_double * len(values)).in_dll(self._library, name))[:] = values
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
+def aligned_zeros(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """Return zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    spare = np.zeros(size + _CACHE_LINE // 8)
-    first = -spare.ctypes.data % _CACHE_LINE // 8
+    size = prod(shape)
+    spare = np.zeros(size + _CACHE_LINE // np.dtype(dtype).itemsize, dtype)
+    first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
     return spare[first : first + size].reshape(shape)
 
 
-def _hooks_in(values: Iterable[Any]) -> list[Hook]:
-    own = (value._hooks if isinstance(value, Struct) else [value] for value in values)
-    return [value for each in own for value in each if isinstance(value, Hook)]
-
-
 def _as_argument(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
-        raise TypeError(f"C needs a contiguous array, got strides {value.strides} for shape {value.shape}.")
-    return _as_c(value)
-
-
-def _as_c(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.ctypes.data)
-    if isinstance(value, int | np.integer | np.bool_):
+    if isinstance(value, _INTEGERS):
         return ctypes.c_longlong(int(value))
     if isinstance(value, float):
         return ctypes.c_double(value)
+    if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
+        raise TypeError(f"C needs a contiguous array, got strides {value.strides} for shape {value.shape}.")
+    return ctypes.c_void_p(address_of(value))
+
+
+def address_of(value: Any) -> Any:
+    """Return where C finds `value`, or `None` for a null pointer. Whoever keeps the address must keep the value."""
+    if isinstance(value, np.ndarray):
+        return value.ctypes.data
     if isinstance(value, Struct):
-        return ctypes.c_void_p(ctypes.addressof(value._memory))
-    if isinstance(value, Hook):
-        return ctypes.cast(value._entry, ctypes.c_void_p)
+        return ctypes.addressof(value.fields)
+    if isinstance(value, Hook | Function):
+        return ctypes.cast(value._entry, ctypes.c_void_p).value
     if value is None:
-        return ctypes.c_void_p()
-    raise TypeError(f"C takes numbers, arrays, structs and None, got {type(value).__name__}.")
+        return None
+    raise TypeError(f"C takes numbers, arrays, structs, functions and None, got {type(value).__name__}.")
 
 
-@lru_cache
-def _struct_type(fields: tuple[tuple[str, Any], ...]) -> Any:
-    return type("Memory", (ctypes.Structure,), {"_fields_": fields})
+@cache
+def _struct_type(kind: str) -> Any:
+    fields = [
+        (name, ctypes.c_void_p if field.pointers else _NUMBERS.get(field.kind, ctypes.c_void_p))
+        for name, field in declared(kind).items()
+    ]
+    return type(kind, (ctypes.Structure,), {"_fields_": fields})

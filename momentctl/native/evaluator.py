@@ -1,32 +1,21 @@
-"""Call a CasADi function on NumPy arrays in place, in CasADi's interpreter or as the C that it generates."""
+"""Have CasADi's interpreter evaluate a function on NumPy arrays in place, for Python or for C."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.native.binding import Hook, Library, Pointers, Struct
+from momentctl.native.binding import Hook, Struct
 
 
-def bind(
-    function: ca.Function, arguments: Sequence[Array], results: Sequence[Array], library: Library | None = None
-) -> Callable[[], object]:
-    """Return a call of `function` that reads `arguments` and writes `results`, and keeps them all alive.
-
-    It runs in `library`, if that is given and built from `generate_c`.
-    """
+def bind(function: ca.Function, arguments: Sequence[Array], results: Sequence[Array]) -> Callable[[], None]:
+    """Return a call of `function` that reads `arguments` and writes `results`, and keeps them all alive."""
     for array, size in zip((*arguments, *results), _sizes(function), strict=True):
         if array.size != size or array.dtype != float or not array.flags.c_contiguous:
             raise TypeError(f"{function.name()} needs {size} contiguous floats, got {array.dtype} {array.shape}.")
-    if library is None:
-        return _Interpreted(function, arguments, results)
-    counts = np.zeros((4, 1), dtype=np.longlong)
-    library.function(f"{function.name()}_work")(*counts)
-    argument_count, result_count, integers, reals = counts.ravel().tolist()
-    work = (np.zeros(integers + 1, dtype=np.longlong), np.zeros(reals + 1))
-    pointers = (Pointers(arguments, argument_count), Pointers(results, result_count))
-    return library.function(function.name()).bind(*pointers, *work, 0)
+    return _Interpreted(function, arguments, results)
 
 
 class _Interpreted:
@@ -44,17 +33,20 @@ class _Interpreted:
         self._run()
 
 
-def callback(function: ca.Function) -> Struct:
-    """Return `function` as a `Callback` of `callback.c`, by which C has CasADi's interpreter evaluate it."""
-    sizes = _sizes(function)
+def routine(function: ca.Function) -> Struct:
+    """Return `function` as a `Routine` of `routine.c`."""
+    return python_routine(lambda *parts: bind(function, *parts), _sizes(function), function.n_in(), function)
+
+
+def python_routine(
+    bound: Callable[..., Callable[[], None]], sizes: list[int], arity: int, origin: Any = None
+) -> Struct:
+    """Return the `Routine` whose hook is `bound(arguments, results)`, for flat arrays of `sizes`."""
     buffer = np.zeros(sum(sizes))
     parts = np.split(buffer, np.cumsum(sizes[:-1]))
+    counts = {"argument_count": arity, "result_count": len(sizes) - arity, "entries": len(buffer)}
     return Struct(
-        evaluate=Hook(bind(function, parts[: function.n_in()], parts[function.n_in() :]), lambda: buffer.fill(np.nan)),
-        argument_count=function.n_in(),
-        result_count=function.n_out(),
-        sizes=np.array(sizes, dtype=np.longlong),
-        buffer=buffer,
+        "Routine", origin, **counts, hook=Hook(bound(parts[:arity], parts[arity:])), sizes=sizes, buffer=buffer
     )
 
 

@@ -1,7 +1,6 @@
 /* Every operation of core/operations.py on a vector of samples, one in each lane, by the vector extension of gcc and
    clang. SINGLE asks for floats, and BYTES for another width than that of the processor's registers. */
-#include <math.h>
-#include <string.h>
+#include "native/base.h"
 
 #ifndef SINGLE
 #define SINGLE 0
@@ -25,9 +24,9 @@
 #define BYTES 16
 #endif
 #define LANES ((int)(BYTES / sizeof(REAL)))
-#define INLINE static inline __attribute__((always_inline, unused))
 
-typedef REAL V __attribute__((vector_size(BYTES)));
+/* An exported controller's memory need not be aligned to whole vectors. */
+typedef REAL V __attribute__((vector_size(BYTES), aligned(sizeof(REAL))));
 typedef INTEGER Bits __attribute__((vector_size(BYTES)));
 
 INLINE V all(REAL value) { return value - (V){0}; }
@@ -44,10 +43,19 @@ INLINE V greater(V a, V b) { return where((Bits)(b > a), b, a); }
 
 /* A function of the C library, lane by lane. Compilers turn these loops into one instruction where there is one. */
 #define UNARY(name, call) \
-  INLINE V name(V a) { V r = a; _Pragma("GCC unroll 1") for (int i = 0; i < LANES; i++) r[i] = call(a[i]); return r; }
+  INLINE V name(V a) { \
+    V r = a; \
+    _Pragma("GCC unroll 1") for (int i = 0; i < LANES; i++) r[i] = call(a[i]); \
+    return r; \
+  }
 #define BINARY(name, call) \
-  INLINE V name(V a, V b) { V r = a; for (int i = 0; i < LANES; i++) r[i] = call(a[i], b[i]); return r; }
+  INLINE V name(V a, V b) { \
+    V r = a; \
+    for (int i = 0; i < LANES; i++) r[i] = call(a[i], b[i]); \
+    return r; \
+  }
 
+// clang-format off
 UNARY(lanes_erf, erf) UNARY(lanes_expm1, expm1) UNARY(lanes_log1p, log1p)
 UNARY(lanes_tan, tan) UNARY(lanes_sinh, sinh) UNARY(lanes_cosh, cosh)
 UNARY(lanes_asin, asin) UNARY(lanes_acos, acos) UNARY(lanes_atan, atan)
@@ -55,8 +63,13 @@ UNARY(lanes_asinh, asinh) UNARY(lanes_acosh, acosh) UNARY(lanes_atanh, atanh)
 BINARY(lanes_pow, pow) BINARY(lanes_fmod, fmod) BINARY(lanes_copysign, copysign) BINARY(lanes_atan2, atan2)
 
 #if SINGLE
-UNARY(lanes_sqrt, sqrtf)
-UNARY(lanes_floor, floorf)
+UNARY(lanes_sqrt, sqrtf) UNARY(lanes_floor, floorf)
+#else
+UNARY(lanes_sqrt, sqrt) UNARY(lanes_floor, floor) UNARY(lanes_exp, exp) UNARY(lanes_tanh, tanh)
+UNARY(lanes_log, log) UNARY(lanes_sin, sin) UNARY(lanes_cos, cos)
+#endif
+
+#if SINGLE
 
 /* exp(a) = 2^k exp(r) with |r| <= ln(2)/2, and Taylor's polynomial for exp(r). The range is that of a float. */
 INLINE V lanes_exp(V a) {
@@ -87,29 +100,23 @@ INLINE V lanes_sin(V a) {
 }
 
 INLINE V lanes_cos(V a) { return lanes_sin(a + 1.57079633f); }
-#else
-UNARY(lanes_sqrt, sqrt)
-UNARY(lanes_floor, floor)
-UNARY(lanes_exp, exp)
-UNARY(lanes_tanh, tanh)
-UNARY(lanes_log, log)
-UNARY(lanes_sin, sin)
-UNARY(lanes_cos, cos)
 #endif
+// clang-format on
 
 /* Write to `result` the row of `rows` (count, width) for which `evaluate` gives the least `key` from `row`. */
 #define MOST_ENTRIES 16
-#define LEAST_ROW(result, rows, count, width, evaluate) { \
-  V least = all(INFINITY), chosen = all(0), row[MOST_ENTRIES], key; \
-  for (int r = 0; r < (count); r++) { \
-    for (int j = 0; j < (width); j++) row[j] = all((rows)[r * (width) + j]); \
-    evaluate; \
-    chosen = where((Bits)(key < least), all(r), chosen); \
-    least = lesser(least, key); \
-  } \
-  for (int j = 0; j < (width); j++) \
-    for (int i = 0; i < LANES; i++) result[j][i] = (rows)[(int)chosen[i] * (width) + j]; \
-}
+#define LEAST_ROW(result, rows, count, width, evaluate) \
+  { \
+    V least = all(INFINITY), chosen = all(0), row[MOST_ENTRIES], key; \
+    for (int r = 0; r < (count); r++) { \
+      for (int j = 0; j < (width); j++) row[j] = all((rows)[r * (width) + j]); \
+      evaluate; \
+      chosen = where((Bits)(key < least), all(r), chosen); \
+      least = lesser(least, key); \
+    } \
+    for (int j = 0; j < (width); j++) \
+      for (int i = 0; i < LANES; i++) result[j][i] = (rows)[(int)chosen[i] * (width) + j]; \
+  }
 
 /* These are macros, as a compiler is quicker to read thousands of those than to inline as many functions. */
 #define lanes_add(a, b) (a + b)
@@ -133,7 +140,7 @@ UNARY(lanes_cos, cos)
 #define lanes_fmax(a, b) greater(a, b)
 #define lanes_fabs(a) greater(a, -a)
 #define lanes_ceil(a) (-lanes_floor(-a))
-#define lanes_hypot(a, b) lanes_sqrt(a * a + b * b)
+#define lanes_hypot(a, b) lanes_sqrt(a *a + b * b)
 #define lanes_remainder(a, b) (a - b * lanes_floor(a / b + (REAL)0.5))
 /* CasADi writes whole powers as products, so the base of this one is not negative. */
-#define lanes_constpow(a, b) lanes_exp(b * lanes_log(a))
+#define lanes_constpow(a, b) lanes_exp(b *lanes_log(a))

@@ -1,7 +1,7 @@
 """The package's own C programs, and the form in which they are installed with it.
 
-A program is built in two ways from one text. At run time, a compiler gets it with `FIXED_SIZES`, the sizes as macros
-and the laws as functions. Installed, it reads the sizes from its arguments and has the laws interpreted.
+A program is built in two ways from one text: at run time for this processor, with compiled laws, and by the installer
+for any, with the laws interpreted. Under `FIXED_SIZES`, the sizes are macros and the laws are inlined.
 
 The installer loads this file on its own, so it imports nothing but the standard library.
 """
@@ -14,11 +14,10 @@ PACKAGE = Path(__file__).parents[1]
 FOLDER = PACKAGE / "native" / "built"
 
 PROGRAMS = {
-    "collisions": '#include "dynamics/walls/collisions.c"\n',
-    "matching": '#include "clouds/matching.c"\n',
-    "rows": '#include "native/rows.c"\n',
-    "rollout": '#include "models/rollout.c"\n',
-    "qp": '#include "solvers/qp/chain_rule.c"\n',
+    "collisions": '#define BYTES 8\n#include "dynamics/walls/clearance.c"\n',
+    "reduction": '#include "models/reduction.c"\n',
+    "solver": '#include "solvers/step.c"\n',
+    "controller": '#include "mpc/controller.c"\n',
     "search_float32": '#define SINGLE 1\n#include "search/rollouts.c"\n',
     "search_float64": '#include "search/rollouts.c"\n',
 }
@@ -26,12 +25,12 @@ PROGRAMS = {
 # These follow the user's own flags, and so override one that would hide the library's functions.
 # On Windows, one function marked for export hides all others, and CasADi would mark its own.
 _LIBRARY = ("-shared", "-fPIC", "-fvisibility=default", "-DCASADI_SYMBOL_EXPORT=")
-FLAGS = (*_LIBRARY, "-O3", "-fno-math-errno", "-fno-trapping-math")
+FLAGS = (*_LIBRARY, "-O3", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi")
 
 REORDER = ("-fopenmp-simd", "-fassociative-math", "-fno-signed-zeros", "-ffp-contract=fast")
 """Sums may be reordered into vector lanes. NaN keeps its meaning, unlike under -ffast-math."""
 
-_INCLUDE = re.compile(r'^#include "([\w/]+\.c)"\n', re.MULTILINE)
+_INCLUDE = re.compile(r'^#include "([\w/]+\.[ch])"\n', re.MULTILINE)
 
 
 def with_includes(source: str) -> str:

@@ -1,14 +1,11 @@
 """Evaluate a graph on a few hundred rows, where NumPy would spend its time between the operations."""
 
-from functools import cached_property
-
 import numpy as np
 
 from momentctl.core.checks import Array
 from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
-from momentctl.native.binding import Function
-from momentctl.native.laws import interpreted
+from momentctl.native.laws import law
 from momentctl.native.library import installed
 
 # On more rows than this, NumPy is as fast.
@@ -28,12 +25,6 @@ class Interpreted(Immutable):
         if count > _MOST_ROWS:
             return self.graph(*arguments)
         parts = [np.broadcast_to(argument, (*shape, argument.shape[-1])) for argument in arguments]
-        self._each_row(count, np.ascontiguousarray(np.concatenate(parts, axis=-1), dtype=float), results)
+        each_row = installed("reduction").function("each_row")
+        each_row(law(self.graph), count, np.ascontiguousarray(np.concatenate(parts, axis=-1), dtype=float), results)
         return results
-
-    @cached_property
-    def _each_row(self) -> Function:
-        graph = self.graph
-        starts = np.cumsum([0, *graph.sizes], dtype=np.longlong)
-        each_row = installed("rows").function("each_row")
-        return each_row.bind(interpreted(graph), len(graph.sizes), starts, sum(graph.sizes), graph.size)

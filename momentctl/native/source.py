@@ -22,9 +22,12 @@ _INDEX_HEAD = re.compile(r"\(casadi_int i\) ?\{")
 # The zeros that stand in for an absent argument are declared even if no function needs them.
 _ZEROS = re.compile(r"static const casadi_real casadi_zeros\[\d+\] =\s*\{0\.\};")
 # An exported helper could be replaced at load time, so the compiler would call it for each x² instead of inlining it.
-_SCALAR_HELPER = re.compile(r"^casadi_real casadi_\w+\(casadi_real ", re.MULTILINE)
+_HELPER = re.compile(r"^(?:void|int|casadi_real|casadi_int) casadi_\w+\(", re.MULTILINE)
 # CasADi's own code for a lookup passes over the table once for each operation.
 _LOOKUP = re.compile(r"^/\* (lookup_\w+):.*\n(static int casadi_f\d+\(.*\{)\n(?:.*\n)*?\}\n", re.MULTILINE)
+# CasADi copies entry by entry, and quotes whole matrices in its comments.
+_COPY = re.compile(r"for \(i=0, cs=(\w+); i<(\d+); \+\+i\) \*rr\+\+ = \*cs\+\+;")
+_COMMENT = re.compile(r"^  /\* #\d+:.*?\*/\n", re.MULTILINE | re.DOTALL)
 _OPTIMISED = '#if defined(__GNUC__) && !defined(__clang__)\n__attribute__((optimize("O3")))\n#endif\n'
 
 
@@ -49,19 +52,26 @@ def generate_c(name: str, functions: Iterable[ca.Function]) -> str:
     source = _INDEX_HEAD.sub(r"\g<0> (void)i;", source)
     if ": casadi_zeros" not in source:
         source = _ZEROS.sub("", source)
-    return _SCALAR_HELPER.sub(r"static inline \g<0>", source)
+    return _HELPER.sub(r"static inline __attribute__((unused)) \g<0>", source)
 
 
-def with_fast_lookups(source: str) -> str:
-    """Return the `source` of `generate_c` with each lookup as one vectorised loop, whatever the other options are."""
+def fast_c(name: str, functions: Iterable[ca.Function]) -> str:
+    """Return the source of `generate_c`, with each lookup and each matrix product as vectorised loops."""
 
     def rewritten(match: re.Match[str]) -> str:
         if (table := Lookup.named(match[1])) is None:
             return match[0]
         return f"{_OPTIMISED}{match[2]}\n  (void)iw; (void)w; (void)mem;{table.c_body()}}}\n"
 
+    source = _LOOKUP.sub(rewritten, generate_c(name, functions)).replace("  casadi_mtimes_dense(", "  dense_product(")
+    source = _COPY.sub(r"i = \2; cs = \1; copy(rr, cs, i); rr += i;", _COMMENT.sub("", source))
     # The constants of CasADi's own code are then left over.
-    return '#pragma GCC diagnostic ignored "-Wunused-const-variable"\n' + _LOOKUP.sub(rewritten, source)
+    return f'#pragma GCC diagnostic ignored "-Wunused-const-variable"\n#include "native/dense_product.c"\n{source}'
+
+
+def work_size(functions: Iterable[ca.Function]) -> int:
+    """Return the numbers of scratch that the generated `functions` need. That has been seen to pass CasADi's count."""
+    return 2 * max(function.sz_w() for function in functions)
 
 
 def macros(constants: Mapping[str, float]) -> str:

@@ -15,10 +15,11 @@ from scipy.special import ndtri
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_choice, as_positive
 from momentctl.core.errors import InputError
+from momentctl.core.graph import Graph
 from momentctl.core.regions import Box, Region, as_region
 from momentctl.core.regions.base import TINY
 from momentctl.dynamics.walls.planes import region_planes, touching_plane
-from momentctl.kernels.outputs import Centroid, Covariance
+from momentctl.kernels.outputs import Centroid, Covariance, region_distance
 from momentctl.problem.constraints import Constraint, Interval, Row
 from momentctl.problem.references import Reference
 
@@ -75,6 +76,7 @@ class Avoid(Constraint):
         self.share = as_positive("share", share)
         if self.share > 0.5:
             raise InputError(f"share must be at most 0.5, got {self.share:g}. Pass a fraction, such as 0.01.")
+        self.tails = tails
         self.deviations = _deviations(self.share, tails)
         self.outputs = (Centroid(), Covariance()) if followers else ()
 
@@ -99,9 +101,17 @@ class Avoid(Constraint):
 
     def shifts(self, times: Array) -> Array:
         """Return how far the region has moved at `times` `(T,)`, as `(T, d)`."""
-        if self.path is None:
-            return np.zeros((len(times), self.region.dimension))
-        return Reference(f"the path of {self!r}", self.path, (self.region.dimension,))(times)
+        return self.data_reference()(times)
+
+    def data_reference(self, swarm: Swarm | None = None) -> Reference:
+        shape = (self.region.dimension,)
+        return Reference(f"the path of {self!r}", np.zeros(shape) if self.path is None else self.path, shape)
+
+    def intrusion(self, states: Box) -> Graph | None:
+        x = ca.SX.sym("x", states.dimension)
+        shift = ca.SX.sym("shift", self.region.dimension)
+        moved = ca.vertcat(x[: shift.numel()] - shift, x[shift.numel() :, 0])
+        return Graph.of([x, shift], region_distance(self.region, states, moved)) if self.followers else None
 
     def at(self, time: float) -> Region:
         """Return the region where it is at `time`."""

@@ -38,6 +38,7 @@ class ConstraintSet(Immutable):
         size, output_size, data_size: The length of w, of its outputs, and of one interval's data.
         labels, owners, soft, on_followers: For each row: its name, the index of its constraint, its weight if soft,
             and whether it is on the followers.
+        reads_context: Whether the data end with the parameters and the time, which the leaders' dynamics read.
         lengths: What the scales follow from. They are the domain's until the set is `scaled` to a task.
     """
 
@@ -51,7 +52,7 @@ class ConstraintSet(Immutable):
         self._ends = tuple(accumulate((int(np.prod(output.shape(swarm.states))) for output in self.outputs), initial=0))
         self.output_size = self._ends[-1]
         self.size = self.output_size + swarm.team.state_size
-        self._dynamics_read_context = bool(swarm.team.graph.reads)
+        self.reads_context = bool(swarm.team.graph.reads)
         widths = [part.shape[1] for part in self._data_parts(np.zeros(1))]
         self.data_size = 2 * sum(widths)
 
@@ -73,8 +74,12 @@ class ConstraintSet(Immutable):
     @cached_property
     def scales(self) -> Array:
         """The size of a large violation of each row, `(q,)`."""
-        sizes = {scale: scale(self.lengths) if callable(scale) else scale for scale in set(self._row_scales)}
-        return np.array([sizes[scale] for scale in self._row_scales], dtype=float)
+        return np.array(self.scales_for(self.lengths), dtype=float)
+
+    def scales_for(self, lengths: Lengths) -> list[Any]:
+        """Return those for other `lengths`, which may be in CasADi symbols."""
+        sizes = {scale: scale(lengths) if callable(scale) else scale for scale in dict.fromkeys(self._row_scales)}
+        return [sizes[scale] for scale in self._row_scales]
 
     @cached_property
     def margins(self) -> Array:
@@ -112,22 +117,13 @@ class ConstraintSet(Immutable):
 
     def data(self, times: Array) -> Array:
         """Return the data of each interval between `times` `(K + 1,)`, as `(K, data_size)`."""
-        if self._constant_data is not None:
-            return self._constant_data.repeat(len(times) - 1, axis=0)
         values = np.hstack(self._data_parts(times))
         return np.hstack([values[:-1], values[1:]])
-
-    @cached_property
-    def _constant_data(self) -> Array | None:
-        """The data `(1, data_size)` of any interval, or `None` if something moves."""
-        if self._dynamics_read_context or any(constraint.moves for constraint in self.constraints):
-            return None
-        return np.tile(np.hstack(self._data_parts(np.zeros(1))), 2)
 
     def _data_parts(self, times: Array) -> list[Array]:
         """Return each constraint's data at `times`, and then the parameters and the time that leaders read."""
         parts = [constraint.data(self.swarm, times) for constraint in self.constraints]
-        if self._dynamics_read_context:
+        if self.reads_context:
             return [*parts, np.array([self.swarm.context(t) for t in times])]
         return [*parts, np.zeros((len(times), 0))]
 
@@ -185,7 +181,7 @@ class ConstraintSet(Immutable):
         team = self.swarm.team
         parts = ca.vertsplit(data, list(accumulate(2 * widths, initial=0)))
         *own_data, contexts = zip(parts[: len(widths)], parts[len(widths) :], strict=True)
-        if not self._dynamics_read_context:
+        if not self.reads_context:
             contexts = (ca.SX(self.swarm.context(0.0)),) * 2
         start = before[self.output_size :, 0]
         end = after[self.output_size :, 0]

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array, as_array, as_instance, as_positive
 from momentctl.core.errors import InputError
+from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.core.regions import Box, Region
 from momentctl.kernels.outputs import Output
 from momentctl.problem.lengths import Lengths
+from momentctl.problem.references import Reference
 from momentctl.problem.signals import LeaderPositions, Signal, as_signal, signal_scale, signal_shape
 
 # The weight of a squared violation for `soft=True`: a hundred times a goal's default weight.
@@ -58,12 +60,14 @@ class Constraint(Immutable, ABC):
         reserve: The margin, in scales, that a controller leaves on the followers' rows against surprises.
         barriers: The regions that the followers must go round for good.
         closed_to_leaders, spacing: The same for the leaders, and the least distance between two of them.
+        share: That of the followers who may be where `intrusion` is negative.
         moves: Whether `data` depends on the time.
     """
 
     outputs: tuple[Output, ...] = ()
     reserve = 0.0
     spacing = 0.0
+    share = 0.0
 
     def __init__(self, soft: bool | float) -> None:
         self.soft = _SOFT_WEIGHT * bool(soft) if isinstance(soft, bool | np.bool_) else as_positive("soft", soft)
@@ -75,6 +79,16 @@ class Constraint(Immutable, ABC):
     def data(self, swarm: Swarm, times: Array) -> Array:
         """Return the numbers in the rows that may move or be changed, at `times` `(T,)`, as `(T, size)`."""
         return np.zeros((len(times), 0))
+
+    def data_reference(self, swarm: Swarm) -> Reference:
+        """Return `data` as a constant, or as a function of time."""
+        first = self.data(swarm, np.zeros(1))[0]
+        source = (lambda t: self.data(swarm, np.array([t]))[0]) if self.moves else first
+        return Reference(f"the data of {self!r}", source, first.shape)
+
+    def intrusion(self, states: Box) -> Graph | None:
+        """Return (an agent, the `data`) → its distance from what `clearance` counts the agents in, if anything."""
+        return None
 
     @property
     def barriers(self) -> tuple[Region, ...]:

@@ -26,7 +26,7 @@ from momentctl.problem.references import Reference
 # not reach as far out as the agents do, so a goal that ended at the edge would leave the stragglers outside.
 _DEPTH = 0.6
 # The search's points must end this share of the region's depth inside it, for the same reason.
-_MARGIN = 0.1
+MARGIN = 0.1
 # Of the agents that may stay outside, this share is aimed for too, as a reserve against other noise.
 _RESERVE = 0.5
 # Under the root of the mean square, as a share of the region's depth. It keeps the slope finite at zero.
@@ -84,7 +84,7 @@ class Gather(Goal):
         return 1 + steps * last_step(steps)
 
     def way_left(self, signal: Any, points: Array, weights: Array, share: float) -> Array:
-        return signal.shortfall(points, weights, share, _MARGIN)
+        return signal.shortfall(points, weights, share, MARGIN)
 
     def changed(self, reference: Any = None, weight: ArrayLike | None = None) -> Self:
         if reference is not None:
@@ -142,7 +142,7 @@ class DistanceToGo(Output):
         squared = ca.fmax(distance + _DEPTH * self.depth, 0) ** 2
         if any(door.contains(destination[None, :d])[0] for door in states.exits):
             # Whoever has left by this region has arrived, though only at its edge.
-            arrived = ca.logic_and(has_left(states, x), region_distance(region, states, x) <= _MARGIN * self.depth)
+            arrived = ca.logic_and(has_left(states, x), region_distance(region, states, x) <= MARGIN * self.depth)
             distance = ca.if_else(arrived, -self.depth, distance)
             squared = ca.if_else(arrived, 0, squared + waiting**2)
         self.route = Graph.of([x], ca.vertcat(distance, position, corner))

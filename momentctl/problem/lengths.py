@@ -1,7 +1,8 @@
 """The lengths that margins and tolerances are relative to. They come from the crowd and its task, not the domain."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import casadi as ca
 import numpy as np
 
 from momentctl.agents.response import AgentResponse
@@ -24,7 +25,7 @@ _POINTLIKE = 1e-6
 
 
 class Lengths(NamedTuple):
-    """The extent of a task for `swarm`.
+    """The extent of a task for `swarm`. For an exported controller it is in CasADi symbols, and so are its lengths.
 
     Attributes:
         corners: Of the box round the crowd, the leaders and the places that they are to reach, `(2, d)`.
@@ -67,22 +68,32 @@ class Lengths(NamedTuple):
     def task(self) -> float:
         """The size of the whole task, as a half width."""
         domain = self.swarm.domain
-        length = _HALF_WIDTH * np.ptp(self.corners, axis=0).max()
-        if not length > _POINTLIKE * domain.inner_radius:
-            return domain.inner_radius
-        return float(min(length, domain.half_widths.max() if domain.periodic.all() else np.inf))
+        length = _HALF_WIDTH * ca.mmax(self.corners[1, :] - self.corners[0, :])
+        bounded = ca.fmin(length, domain.half_widths.max() if domain.periodic.all() else np.inf)
+        return _plain(ca.if_else(length > _POINTLIKE * domain.inner_radius, bounded, domain.inner_radius))
 
     @property
     def margin(self) -> float:
         """What the margins of constraints are shares of."""
-        return float(np.clip(_SPREADS * self.spread, _LEAST_MARGIN * self.task, self.task))
+        task = self.task
+        return within(_SPREADS * self.spread, _LEAST_MARGIN * task, task)
 
     @property
     def wall_margin(self) -> float:
         """The same for the leaders' distance from walls."""
-        return float(np.clip(_GAPS * self.swarm.geometry.detail, _LEAST_MARGIN * self.margin, self.margin))
+        margin = self.margin
+        return within(_GAPS * self.swarm.geometry.detail, _LEAST_MARGIN * margin, margin)
 
     @property
     def room(self) -> float:
         """The half width of the part of the domain that manoeuvres use. Errors are judged against it."""
-        return min(_ROOM * self.task, self.swarm.domain.inner_radius)
+        return within(_ROOM * self.task, 0, self.swarm.domain.inner_radius)
+
+
+def within(value: Any, least: Any, most: Any) -> Any:
+    """Return `value` clipped. Each of these is a number or a CasADi expression."""
+    return _plain(ca.fmin(ca.fmax(value, least), most))
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, ca.MX) else float(value)

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 from momentctl.core.checks import Array, as_array, as_times, as_weights, density_values
 from momentctl.core.domains import Box
 from momentctl.core.errors import InputError
+from momentctl.core.graph import Graph
 from momentctl.core.grids import gauss_grid
 from momentctl.core.immutable import Immutable
+from momentctl.core.tracing import trace
 from momentctl.kernels.outputs import Output
 
 # Gauss points on each axis that integrate a density, for 1 to 4 axes: some tens of thousands in all.
@@ -53,6 +55,17 @@ class Distribution(Immutable):
             points = domain.wrap(domain.inside("samples", self.source))
             weights = as_weights(self.weights, len(points))
         return output.of_history(points[:, :, None], domain, weights)[..., 0]
+
+
+class TracedFunction(Immutable):
+    """A function of time as a `graph` of one number, whose flat result has that `shape`."""
+
+    def __init__(self, graph: Graph, shape: tuple[int, ...]) -> None:
+        self.graph = graph
+        self.shape = shape
+
+    def __call__(self, t: float) -> Array:
+        return self.graph(np.array([t], dtype=float)).reshape(self.shape)
 
 
 class Reference(Immutable):
@@ -98,6 +111,33 @@ class Reference(Immutable):
     def constant(self) -> bool:
         """Whether this is the same at all times."""
         return len(self.times) == 1
+
+    def pieces(self) -> tuple[int, Array, Array] | None:
+        """Return the degree, the times and the Bézier points `(degree·(T − 1) + 1, k)`, if this is made of such."""
+        if self.function is None:
+            return 1, self.times, self.values
+        if not hasattr(self.function, "bezier"):
+            return None
+        self(np.zeros(1))  # This checks the shape.
+        curve = self.function.bezier()
+        points = curve.c.reshape(*curve.c.shape[:2], -1)
+        return len(points) - 1, curve.x, np.vstack([points[:-1].swapaxes(0, 1).reshape(-1, self.size), points[-1, -1]])
+
+    def traced(self, span: float) -> Graph:
+        """Return the function as a graph of one number, after checking it on the times up to `span`."""
+        function: Any = self.function
+        if isinstance(function, TracedFunction):
+            return function.graph
+        try:
+            times = Box(0, span)
+            return trace(
+                self.name, lambda t: np.ravel(function(t[0])), [(1,)], self.size, within=[times], externals=False
+            )
+        except InputError as error:
+            raise InputError(
+                f"{self.name} must be a function that can be traced, to be saved or exported, got one that cannot. "
+                "Pass samples instead: (times, values) for a reference, or Waypoints for a path."
+            ) from error
 
     def __call__(self, times: Array) -> Array:
         """Return the flat values at `times` `(T,)`, as `(T, k)`."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from momentctl.agents.response import AgentResponse
@@ -10,10 +11,10 @@ from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.outputs import Centroid, Covariance, Output, as_output
-from momentctl.problem.lengths import Lengths
+from momentctl.problem.lengths import Lengths, within
 
-# Random states that estimate an output's spread over a box, to about 2%.
-_SPREAD_SAMPLES = 2000
+# Random states that estimate an output's spread over a box, to about 3%.
+_SPREAD_SAMPLES = 1000
 # A covariance is harder to predict than a mean, so its scale is this many times its size.
 _COVARIANCE_SCALE = 5
 # For a crowd that shrinks to a point, that scale stays at the crowd's first variance, within these squared lengths.
@@ -61,20 +62,26 @@ def signal_scale(signal: Signal, typical: Array, lengths: Lengths, length: float
     That box has the half width `length`, by default `lengths.room`. A covariance is judged by its `typical` value
     instead, as a gathered crowd's is far below the box's.
     """
-    length = length or lengths.room
+    length = lengths.room if length is None else length
     if isinstance(signal, LeaderPositions):
         return length
     if isinstance(signal, Centroid) or getattr(signal, "is_distance", False):
         return length / 3**0.5
     if isinstance(signal, Covariance):
-        least = np.clip(lengths.spread**2, *np.multiply(_LEAST_COVARIANCE, length**2))
-        return float(max(_COVARIANCE_SCALE * np.abs(typical).max(), least))
+        least = within(lengths.spread**2, *(share * length**2 for share in _LEAST_COVARIANCE))
+        return within(_COVARIANCE_SCALE * np.abs(typical).max(), least, np.inf)
     swarm = lengths.swarm
     domain = swarm.domain
-    half_widths = np.minimum(length, domain.half_widths)
-    middle = np.clip(lengths.corners.mean(axis=0), domain.lower + half_widths, domain.upper - half_widths)
-    points = swarm.states.sample(_SPREAD_SAMPLES)
-    positions = points[:, : domain.dimension]
-    positions[:] = middle + (positions - domain.center) * (half_widths / domain.half_widths)
-    spreads = np.nanstd(signal.features(swarm.states)(points), axis=0)
-    return float(np.sqrt(np.mean(spreads**2))) or 1.0
+    d = domain.dimension
+    half_widths = ca.fmin(length, ca.DM(domain.half_widths))
+    middle = ca.vec(lengths.corners[0, :] + lengths.corners[1, :]) / 2
+    middle = ca.fmin(ca.fmax(middle, ca.DM(domain.lower) + half_widths), ca.DM(domain.upper) - half_widths)
+    sample = swarm.states.sample(_SPREAD_SAMPLES)
+    offsets = ca.DM((sample[:, :d] - domain.center) / domain.half_widths).T
+    points = ca.vertcat(ca.repmat(middle, 1, len(sample)) + ca.diag(half_widths) @ offsets, ca.DM(sample[:, d:]).T)
+    values = signal.features(swarm.states).function.map(len(sample))(points)
+    known = values == values  # Not NaN.
+    counts = ca.fmax(ca.sum2(known), 1)
+    means = ca.repmat(ca.sum2(ca.if_else(known, values, 0)) / counts, 1, len(sample))
+    spread = ca.sqrt(ca.sum1(ca.sum2(ca.if_else(known, values - means, 0) ** 2) / counts) / values.shape[0])
+    return within(ca.if_else(spread > 0, spread, 1), 0, np.inf)

@@ -42,12 +42,10 @@ class RolloutLaws(Immutable):
         self.conditions = conditions
         features, combine = _observation(swarm, conditions)
         equations = swarm.equations
-        x, crowd, *rest = equations.rate.symbols()
+        x, _, *rest = equations.rate.symbols()
         nothing = Graph.of([x, ca.SX.sym("y", x.numel()), *rest[1:]], ca.SX(0, 1))
         self.graphs = steering_graphs(self.course) | {
-            "rate": Graph.of(
-                [x, crowd, *rest], equations.exits.unless_left(x, equations.rate.function(x, crowd, *rest))
-            ),
+            "rate": equations.present_rate,
             "pair_term": equations.pair_term or nothing,
             "sensing": equations.sensing,
             "leader_rate": equations.leader_rate,

@@ -25,9 +25,9 @@
 typedef struct {
   const V *states;
   V *surveyed;
-  V *pending;  /* The weight of each point, or zero once it is settled in the pen. */
-  V *nearest;  /* Its distance from the nearest leader. */
-  V *urgency;  /* Its score before any leader's own terms. */
+  V *pending; /* The weight of each point, or zero once it is settled in the pen. */
+  V *nearest; /* Its distance from the nearest leader. */
+  V *urgency; /* Its score before any leader's own terms. */
   V unsettled, outside, way_left;
 } Herd;
 
@@ -93,14 +93,14 @@ static void find_group(const Setting *s, const Options *law, const Herd *herd, c
 
 /* The mean of the group's members that are farthest from its `centre` in `direction`. It moves without jumps. */
 static void find_edge(const Setting *s, const Options *law, const Herd *herd, const V *members, const V *centre,
-    const V *direction, V *edge) {
+                      const V *direction, V *edge) {
   const V per_length = 1 / law->group;
   V total = all(SMALL);
   EACH_AXIS(i) edge[i] = all(0);
   for (int a = 0; a < s->point_count; a++) {
     V offset[DIMENSION];
     EACH_AXIS(i) offset[i] = POSITION(herd->surveyed + a * SURVEYED)[i] - centre[i];
-    const V out = greater(per_length * dot(DIMENSION, offset, direction), all(0));
+    const V out = greater(per_length * lanes_dot(DIMENSION, offset, direction), all(0));
     const V weight = members[a] * (out * out) * (out * out);
     total += weight;
     EACH_AXIS(i) edge[i] += weight * offset[i];
@@ -121,7 +121,7 @@ static void find_heading(const Setting *s, const Options *law, const V *state, c
 
 /* The `side`, across `heading` and at most of length 1, on which the leader at `place` is of those near `centre`. */
 static void find_side(const Setting *s, const Options *law, const V *y, const V *place, const V *centre,
-    const V *heading, V *side) {
+                      const V *heading, V *side) {
   V total = all(0);
   (void)s;
   EACH_AXIS(i) side[i] = all(0);
@@ -130,7 +130,7 @@ static void find_side(const Setting *s, const Options *law, const V *y, const V 
     total += near;
     EACH_AXIS(i) side[i] += near * (place[i] - other[i]);
   }
-  const V along = dot(DIMENSION, side, heading);
+  const V along = lanes_dot(DIMENSION, side, heading);
   EACH_AXIS(i) side[i] = (side[i] - along * heading[i]) / total;
   const V aside = lesser(normalise(DIMENSION, side) / (FULLY_ASIDE * law->range), all(1));
   EACH_AXIS(i) side[i] *= aside;
@@ -148,7 +148,7 @@ static V keep_free(const Setting *s, const Options *law, const V *state, V *plac
 
 /* Make `vector` a unit vector at right angles to the unit vector `other`. */
 static void across(const Setting *s, const V *other, V *vector) {
-  const V along = dot(DIMENSION, vector, other);
+  const V along = lanes_dot(DIMENSION, vector, other);
   (void)s;
   EACH_AXIS(i) vector[i] -= along * other[i];
   normalise(DIMENSION, vector);
@@ -156,7 +156,7 @@ static void across(const Setting *s, const V *other, V *vector) {
 
 /* The lanes in which a wall is within `radius` of the group's `centre` on its `flank`, but not on the other. */
 static Bits is_hemmed_in(const Setting *s, const Options *law, const V *state, const V *centre, V radius,
-    const V *flank) {
+                         const V *flank) {
   V near[DIMENSION], far[DIMENSION];
   EACH_AXIS(i) near[i] = centre[i] + radius * flank[i], far[i] = centre[i] - radius * flank[i];
   return (Bits)(keep_free(s, law, state, near) - keep_free(s, law, state, far) > HEMMED_IN * radius);
@@ -164,11 +164,11 @@ static Bits is_hemmed_in(const Setting *s, const Options *law, const V *state, c
 
 /* If the leader at `place` is far round the group from its `post`, move that to a wider circle, a `cut` ahead. */
 static void go_round(const Setting *s, const Options *law, const V *state, const V *place, const V *centre,
-    const V *side, V *post) {
+                     const V *side, V *post) {
   V here[DIMENSION], there[DIMENSION], onwards[DIMENSION], flank[DIMENSION], ahead[DIMENSION], step[DIMENSION];
   EACH_AXIS(i) here[i] = place[i] - centre[i], there[i] = post[i] - centre[i];
   normalise(DIMENSION, here);
-  const V radius = normalise(DIMENSION, there), cosine = dot(DIMENSION, here, there);
+  const V radius = normalise(DIMENSION, there), cosine = lanes_dot(DIMENSION, here, there);
   if (!any((Bits)(cosine < law->cut))) return;
   /* From the front, each leader goes round its own flank, unless that is against a wall. */
   EACH_AXIS(i) onwards[i] = there[i] + greater(-cosine, all(0)) * side[i];
@@ -185,7 +185,7 @@ static void go_round(const Setting *s, const Options *law, const V *state, const
   /* Where a wall cuts the circle, the leader squeezes along it to the post. */
   EACH_AXIS(i) step[i] = ahead[i] - centre[i];
   normalise(DIMENSION, step);
-  const Bits goes_round = (Bits)(cosine < law->cut) & (Bits)(dot(DIMENSION, step, onwards) > BARRED * sine);
+  const Bits goes_round = (Bits)(cosine < law->cut) & (Bits)(lanes_dot(DIMENSION, step, onwards) > BARRED * sine);
   EACH_AXIS(i) post[i] = where(goes_round, ahead[i], post[i]);
 }
 
@@ -221,7 +221,7 @@ static void rest(const Setting *s, const Options *law, const Herd *herd, const V
 
 /* The `waypoint` of the leader at `place`. */
 NOINLINE void find_post(const Setting *s, const Options *law, const Herd *herd, const V *y, const V *place,
-    V *waypoint) {
+                        V *waypoint) {
   V state[STATES], target[SURVEYED], members[s->point_count], post[DIMENSION];
   V centre[DIMENSION], heading[DIMENSION], side[DIMENSION], back[DIMENSION], hindmost[DIMENSION], push[DIMENSION];
   choose(s, law, herd, place, state, target);

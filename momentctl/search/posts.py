@@ -62,10 +62,10 @@ class Posts(NamedTuple):
     retreat: float
     range: float
 
-    def variant(self, number: int) -> "Posts":
-        """Return the law to try after that `number` of stalls: they take turns, and the first is this one."""
-        factors = _VARIANTS[number % len(_VARIANTS)]
-        return self._replace(**{name: factor * getattr(self, name) for name, factor in factors.items()})
+    @classmethod
+    def variants(cls) -> Array:
+        """Return the factors on a law's options and constants that a stalled drive tries in turn. The first are 1."""
+        return np.array([[1.0] * OPTIONS + [factors.get(name, 1.0) for name in cls._fields] for factors in _VARIANTS])
 
     def __repr__(self) -> str:
         return f"Posts({', '.join(f'{name}={value:.3g}' for name, value in self._asdict().items())})"

@@ -8,8 +8,8 @@ enum { COST, VIOLATION, CONTACT, UNDONE, WAY_LEFT, MIDWAY };
 #define UNREST 8
 
 /* The rates of the points x and of the leaders y. */
-NOINLINE void rates(const Setting *s, const V *restrict weights, const V *restrict x,
-    const V *restrict y, const V *restrict u, const V *restrict context, V *restrict dx, V *restrict dy) {
+NOINLINE void rates(const Setting *s, const V *restrict weights, const V *restrict x, const V *restrict y,
+                    const V *restrict u, const V *restrict context, V *restrict dx, V *restrict dy) {
   const int count = s->point_count;
   const V *common = u + LEADER_INPUTS;
   V crowds[count * CROWD + 1], sensed[SENSED + 1], term[CROWD + SENSED + 1];
@@ -22,12 +22,14 @@ NOINLINE void rates(const Setting *s, const V *restrict weights, const V *restri
     for (int b = RECIPROCAL ? a + 1 : 0; CROWD && b < count; b++) {
       CALL(pair_term, term, x + a * STATES, x + b * STATES, common, context);
       for (int i = 0; i < CROWD; i++) crowd[i] += weights[b] * term[i];
-      if (RECIPROCAL) for (int i = 0; i < CROWD; i++) crowds[b * CROWD + i] -= weights[a] * term[i];
+      if (RECIPROCAL)
+        for (int i = 0; i < CROWD; i++) crowds[b * CROWD + i] -= weights[a] * term[i];
     }
     /* A bold point acts as if the leaders were farther off. */
     for (int j = 0; j < LEADER_STATES; j += OWN_STATES) {
       for (int i = 0; i < OWN_STATES; i++) seen[j + i] = y[j + i];
-      if (HERDS && s->boldness) EACH_AXIS(i) seen[j + i] += s->boldness[a] * (y[j + i] - x[a * STATES + i]);
+      if (HERDS && s->boldness)
+        EACH_AXIS(i) seen[j + i] += s->boldness[a] * (y[j + i] - x[a * STATES + i]);
     }
     CALL(rate, dx + a * STATES, x + a * STATES, crowd, seen, common, context);
     if (SENSED) CALL(sensing, term, x + a * STATES, y, common, context);
@@ -37,8 +39,8 @@ NOINLINE void rates(const Setting *s, const V *restrict weights, const V *restri
 }
 
 /* One step of Heun's method. `draws` are the points' Brownian increments. Returns how far the walls have pushed. */
-NOINLINE V advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u,
-    const Options *options, V *context, V *x, V *y) {
+NOINLINE V advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u, const Options *options,
+                   V *context, V *x, V *y) {
   const int size = s->point_count * STATES;
   V dx[size], ahead[size], dx_ahead[size], shaken[size];
   V dy[LEADER_STATES + 1], y_ahead[LEADER_STATES + 1], dy_ahead[LEADER_STATES + 1];
@@ -68,11 +70,11 @@ NOINLINE V advance(const Setting *s, V h, const REAL *draws, const V *weights, c
 
 /* The observed vector w at a node. Its outputs mean nothing unless the setting `observes`. */
 NOINLINE void observe(const Setting *s, int node, const V *weights, const V *x, const V *y, V *restrict w) {
-  V means[FEATURES + 1], values[FEATURES + 1];
-  for (int i = 0; i < FEATURES; i++) means[i] = all(0);
+  V means[FEATURE_COUNT + 1], values[FEATURE_COUNT + 1];
+  for (int i = 0; i < FEATURE_COUNT; i++) means[i] = all(0);
   for (int a = 0; s->observes && a < s->point_count; a++) {
     CALL(features, values, x + a * STATES);
-    for (int i = 0; i < FEATURES; i++) means[i] += weights[a] * values[i];
+    for (int i = 0; i < FEATURE_COUNT; i++) means[i] += weights[a] * values[i];
   }
   CALL(combine, w, means, y);
   for (int i = 0; i < OBSERVED; i++) w[i] += s->offsets[node * OBSERVED + i];
@@ -94,16 +96,9 @@ static V goal_cost(const Setting *s, int step, const V *w) {
   return cost;
 }
 
-/* Append the first lane's points to `history`, if one is kept. Return where it now ends. */
-static REAL *recorded(const Setting *s, REAL *history, const V *x) {
-  if (!history) return 0;
-  for (int i = 0; i < s->point_count * STATES; i++) *history++ = x[i][0];
-  return history;
-}
-
 /* The steering law writes `inputs`, but for those of the first `open_loop` steps. */
 static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loop, V *restrict scores, V *restrict x,
-    V *restrict inputs, REAL *history) {
+                     V *restrict inputs) {
   const Options *options = (const Options *)(manoeuvre + s->knots * CHANNELS);
   const V dt = s->spans[0] * options->pace, length = dt / (REAL)s->checks, h = length / (REAL)s->substeps;
   V weights[s->point_count], y[LEADER_STATES + 1], context[CONTEXT + 1];
@@ -116,7 +111,6 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
   broadcast(s->context, CONTEXT, context);
   broadcast(s->previous, INPUTS, previous);
   observe(s, 0, weights, x, y, before);
-  history = recorded(s, history, x);
   for (int step = 0; step < s->steps; step++) {
     const V *knot = manoeuvre + s->knot[step] * CHANNELS, elapsed = step ? dt : all(s->spans[1]);
     V wanted[CHANNELS], standing[2] = {all(0), all(0)};
@@ -131,17 +125,16 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
       inputs[step * INPUTS + i] = previous[i] = u[i];
     }
     for (int k = step * s->checks; k < (step + 1) * s->checks; k++) {
-      V data[DATA + 1], values[ROWS + 1];
+      V data[DATA + 1], values[ROW_COUNT + 1];
       for (int j = 0; j < s->substeps; j++) {
         contact += advance(s, h, draws, weights, u, options, context, x, y);
         if (draws) draws += s->point_count * SOURCES;
       }
       observe(s, k + 1, weights, x, y, after);
-      history = recorded(s, history, x);
       broadcast(s->data + k * DATA, DATA, data);
       CALL(rows, values, before, u, after, &length, data);
-      for (int i = 0; i < ROWS; i++) {
-        const V excess = greater(s->margins[k * ROWS + i] - values[i], all(0));
+      for (int i = 0; i < ROW_COUNT; i++) {
+        const V excess = greater(s->margins[k * ROW_COUNT + i] - values[i], all(0));
         cost += s->soft[i] * excess * excess;
         broken += s->hard[i] * excess;
         worst = greater(worst, s->hard[i] * excess);
@@ -158,12 +151,12 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
   scores[WAY_LEFT] = way_left / (REAL)s->steps;
 }
 
-int lanes(void) { return LANES; }
+API int lanes(void) { return LANES; }
 
 /* Roll out the samples from `first` to before `last`. Each has a row in `manoeuvres`, `scores`, `ends` and `inputs`.
-   `work` holds a manoeuvre and its inputs in vectors. `history` is for a single sample, or null. */
-void roll_outs(const Setting *s, const REAL *manoeuvres, long long open_loop, long long first, long long last,
-    REAL *scores, REAL *ends, REAL *inputs, V *work, REAL *history) {
+   `work` holds a manoeuvre and its inputs in vectors. */
+API void roll_outs(const Setting *s, const REAL *manoeuvres, Int open_loop, Int first, Int last, REAL *scores,
+                   REAL *ends, REAL *inputs, V *work) {
   const int size = s->knots * CHANNELS + OPTIONS(s), length = s->steps * INPUTS, moving = s->point_count * STATES;
 #if defined(__SSE__)
   /* The tails of Gaussian laws fall below the normal range, where some processors are a hundred times slower. */
@@ -178,7 +171,7 @@ void roll_outs(const Setting *s, const REAL *manoeuvres, long long open_loop, lo
       for (int i = 0; i < size; i++) work[i][lane] = manoeuvres[sample * size + i];
       for (int i = 0; i < open_loop * INPUTS; i++) work[size + i][lane] = inputs[sample * length + i];
     }
-    roll_out(s, work, open_loop, found, x, work + size, history);
+    roll_out(s, work, open_loop, found, x, work + size);
     for (int lane = 0; lane < used; lane++) {
       for (int i = 0; i < SCORES; i++) scores[(begin + lane) * SCORES + i] = found[i][lane];
       for (int i = 0; i < moving; i++) ends[(begin + lane) * moving + i] = x[i][lane];

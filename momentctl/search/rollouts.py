@@ -32,9 +32,9 @@ _PASSES = ("O1", "tree-vectorize", "peel-loops", "strict-aliasing", "expensive-o
 
 # The sizes in `swarm.c` that a single decision does not read.
 _ROLLOUT_SIZES: dict[str, Callable[[RolloutLaws], int]] = {
-    "FEATURES": lambda laws: laws.graphs["features"].size,
+    "FEATURE_COUNT": lambda laws: laws.graphs["features"].size,
     "OBSERVED": lambda laws: laws.conditions.size,
-    "ROWS": lambda laws: len(laws.conditions.labels),
+    "ROW_COUNT": lambda laws: len(laws.conditions.labels),
     "DATA": lambda laws: laws.conditions.data_size,
     "TIMED": lambda laws: laws.swarm.externals.timed,
     "WALLED": lambda laws: bool(laws.swarm.geometry),
@@ -74,18 +74,13 @@ class Rollouts:
         if library is None:
             library = installed(f"search_{np.dtype(equations.dtype)}")
             laws = {name: interpreted(graph, equations.dtype) for name, graph in equations.graphs.items()}
-            self._swarm = Struct(**_sizes(equations), **laws)
+            self._swarm = _swarm_struct(_sizes(equations), laws)
         self._maps = _roadmaps(equations.course, equations.dtype)
         self.lanes = library.function("lanes", int)()
         self._roll_outs = library.function("roll_outs")
 
-    def __call__(
-        self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None, history: Array | None = None
-    ) -> Scores:
-        """Return what `manoeuvres` `(S, size)` do. The inputs `open_loop` `(S, k, inputs)` act in the first k steps.
-
-        For a single manoeuvre, `history` `(K + 1, n, states)` is filled with the points at each node.
-        """
+    def __call__(self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None) -> Scores:
+        """Return what `manoeuvres` `(S, size)` do. The inputs `open_loop` `(S, k, inputs)` act in the first k steps."""
         equations = self.equations
         samples = np.ascontiguousarray(manoeuvres, equations.dtype)
         count = len(samples)
@@ -94,11 +89,13 @@ class Rollouts:
         inputs: Any = np.empty((count, setting.steps, len(setting.previous)), equations.dtype)
         given = 0 if open_loop is None else open_loop.shape[1]
         inputs[:, :given] = open_loop if given else 0
-        roll_outs = self._roll_outs.bind(Struct(swarm=self._swarm, **self._maps, **setting._asdict()), samples, given)
+        roll_outs = self._roll_outs.bind(
+            Struct("Setting", swarm=self._swarm, **self._maps, **setting._asdict()), samples, given
+        )
         vectors = samples.shape[1] + setting.steps * len(setting.previous)
 
         def run(first: int, last: int) -> None:
-            roll_outs(first, last, scores, ends, inputs, aligned_zeros(vectors, ROW_UNIT), history)
+            roll_outs(first, last, scores, ends, inputs, aligned_zeros(vectors, ROW_UNIT))
 
         batches = -(-count // self.lanes)
         each = equations.operations(setting.point_count, setting.substeps, bool(setting.posts))
@@ -118,17 +115,25 @@ class Decisions:
     """Single decisions of the steering laws on `course`, by the same C in its interpreter."""
 
     def __init__(self, course: Course) -> None:
-        laws = {name: interpreted(graph) for name, graph in steering_graphs(course).items()}
-        sizes = _steering_sizes(course) | dict.fromkeys(_ROLLOUT_SIZES, 0)
-        self._shared = {"swarm": Struct(**sizes, **laws), **_roadmaps(course, np.float64)}
+        self._shared = steering_fields(course)
         self._decide = installed("search_float64").function("decide")
 
     def __call__(self, setting: Setting, knot: Array, options: Array) -> tuple[Array, Array]:
         """Return the inputs, and `knot` with the waypoints that they head for."""
         inputs = np.empty(len(setting.previous))
         knot = np.array(knot, dtype=float)
-        self._decide(Struct(**self._shared, **setting._asdict()), knot, options, inputs)
+        self._decide(Struct("Setting", **self._shared, **setting._asdict()), knot, options, inputs)
         return inputs, knot
+
+
+def steering_fields(course: Course, hot: bool = False) -> dict[str, Struct]:
+    """Return the swarm and the roadmaps of a `Setting` for single decisions on `course`."""
+    laws = {name: interpreted(graph, hot=hot) for name, graph in steering_graphs(course).items()}
+    return {"swarm": _swarm_struct(_steering_sizes(course), laws), **_roadmaps(course, np.float64)}
+
+
+def _swarm_struct(sizes: dict[str, int], laws: dict[str, Struct]) -> Struct:
+    return Struct("Swarm", **{name.lower(): size for name, size in sizes.items()}, **laws)
 
 
 def search_source(equations: RolloutLaws) -> str | None:
@@ -143,13 +148,13 @@ def search_source(equations: RolloutLaws) -> str | None:
 def _roadmaps(course: Course, dtype: type) -> dict[str, Struct]:
     def struct(roadmap: Roadmap) -> Struct:
         arrays: dict[str, Any] = {name: np.ascontiguousarray(array, dtype) for name, array in roadmap._asdict().items()}
-        return Struct(edge_count=len(roadmap.edges), corner_count=len(roadmap.corners), **arrays)
+        return Struct("Roadmap", edge_count=len(roadmap.edges), corner_count=len(roadmap.corners), **arrays)
 
     return dict(zip(("agents_map", "leaders_map"), map(struct, course.roadmaps), strict=True))
 
 
 def _steering_sizes(course: Course) -> dict[str, int]:
-    """Return the first sizes of the `Swarm` in `swarm.c`, in their order."""
+    """Return the first sizes of the `Swarm` in `swarm.c`."""
     swarm = course.swarm
     return {
         "STATES": swarm.states.dimension,

@@ -4,7 +4,7 @@
 /* Longer than any way. */
 #define UNREACHABLE ((REAL)1e12)
 /* A ray that grazes a corner passes on its free side, unless it is this share of the berth on the other. */
-#define GRAZING ((REAL)0.1)
+#define PASSES_FREE ((REAL)0.1)
 
 /* The lanes in which the segment from `a` to `b` crosses an edge. */
 static Bits is_blocked(const Roadmap *map, const V *a, const V *b) {
@@ -61,7 +61,7 @@ NOINLINE void give_berth(const Roadmap *map, const V *start, V reach, V berth, V
     const V outwards = heading[0] * corner[3] - heading[1] * corner[2];
     const V ahead = truth((Bits)(along > 0) & (Bits)(along < reach + berth));
     const V turn = ahead * greater(berth - lanes_fabs(across), all(0)) / greater(along, berth + SMALL);
-    const Bits on_the_left = (Bits)(across > GRAZING * berth * outwards);
+    const Bits on_the_left = (Bits)(across > PASSES_FREE * berth * outwards);
     right = greater(right, where(on_the_left, turn, all(0)));
     left = greater(left, where(on_the_left, all(0), turn));
   }

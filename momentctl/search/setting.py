@@ -13,7 +13,7 @@ from momentctl.solvers.transcription import Task, Transcription
 
 
 class Setting(NamedTuple):
-    """A task on a cloud, as the arrays that a roll-out reads. `swarm.c` has the same fields in order.
+    """A task on a cloud, as the arrays that a roll-out reads. `swarm.c` has the same fields.
 
     One decision needs only the fields that have no default.
 
@@ -75,12 +75,6 @@ class Setting(NamedTuple):
         reals = cloud._asdict() | start | {"common_bounds": bounds, "shares": [course.share, course.aim]}
         arrays: dict[str, Any] = {name: np.ascontiguousarray(value, dtype) for name, value in reals.items()}
         return cls(**arrays, point_count=len(cloud.points), posts=int(posts))
-
-    def starting_as(self, other: "Setting") -> "Setting":
-        """Return this setting with the start of `other`."""
-        return self._replace(
-            **{name: getattr(other, name) for name in self._fields if name not in self._field_defaults}
-        )
 
 
 def step_phases(steps: int) -> Array:

@@ -4,8 +4,6 @@
 typedef void Law;
 #define CALL(law, ...) ((void)s, law(__VA_ARGS__))
 #else
-/* Four of the narrowest registers, which is enough work for each instruction that is decoded. */
-#define BYTES 64
 #include "native/interpreter.c"
 #define CALL(law, ...) INTERPRET(s->swarm->law, __VA_ARGS__)
 #define STATES ((int)s->swarm->states)
@@ -16,9 +14,9 @@ typedef void Law;
 #define INPUTS ((int)s->swarm->inputs)
 #define CONTEXT ((int)s->swarm->context)
 #define HERDS ((int)s->swarm->herds)
-#define FEATURES ((int)s->swarm->feature_count)
+#define FEATURE_COUNT ((int)s->swarm->feature_count)
 #define OBSERVED ((int)s->swarm->observed)
-#define ROWS ((int)s->swarm->row_count)
+#define ROW_COUNT ((int)s->swarm->row_count)
 #define DATA ((int)s->swarm->data)
 #define TIMED ((int)s->swarm->timed)
 #define WALLED ((int)s->swarm->walled)
@@ -32,33 +30,32 @@ typedef void Law;
 #define LEADER_INPUTS (LEADERS * OWN_INPUTS)
 #define CHANNELS (LEADERS * DIMENSION + INPUTS - LEADER_INPUTS)
 #define EACH_AXIS(i) for (int i = 0; i < DIMENSION; i++)
-#define NOINLINE static __attribute__((noinline))
 /* Keeps a division finite. Its square is still a normal float. */
 #define SMALL ((REAL)1e-18)
 
-/* What is not fixed when this is compiled without FIXED_SIZES, in the order of rollouts.py. */
+/* What is not fixed when this is compiled without FIXED_SIZES. */
 typedef struct {
-  long long states, dimension, leaders, own_states, own_inputs, inputs, context, herds, feature_count, observed,
-      row_count, data, timed, walled, bounded, crowd, sensed, sources, reciprocal;
+  Int states, dimension, leaders, own_states, own_inputs, inputs, context, herds, feature_count, observed, row_count,
+      data, timed, walled, bounded, crowd, sensed, sources, reciprocal;
   const Law *pursue, *survey, *confine, *rate, *pair_term, *sensing, *leader_rate, *kick, *features, *combine, *rows;
 } Swarm;
 
 /* The fields of `Roadmap` in roadmap.py, after their lengths. */
 typedef struct {
-  long long edge_count, corner_count;
+  Int edge_count, corner_count;
   const REAL *edges, *corners, *between;
 } Roadmap;
 
-/* The fields of `Setting` in setting.py, in their order, after the swarm and the roadmaps. */
+/* The fields of `Setting` in setting.py, after the swarm and the roadmaps. */
 typedef struct {
   const Swarm *swarm;
   const Roadmap *agents_map, *leaders_map;
   const REAL *points, *weights, *leaders, *previous, *context, *spans, *common_bounds, *shares;
-  long long point_count, posts;
+  Int point_count, posts;
   const REAL *kicks, *boldness, *blend, *roots, *references, *prices, *offsets, *margins, *data, *soft, *hard, *effort,
       *smoothness;
   const int *knot, *root_rows, *root_columns, *tracked;
-  long long steps, checks, substeps, knots, terms, goals, noisy, observes;
+  Int steps, checks, substeps, knots, terms, goals, noisy, observes;
 } Setting;
 
 /* The end of a manoeuvre: the options of steering.py, and under `posts` the fields of `Posts` in posts.py. */
@@ -73,7 +70,7 @@ static void broadcast(const REAL *values, int size, V *result) {
 
 INLINE V clipped(V value, REAL least, REAL most) { return lesser(greater(value, all(least)), all(most)); }
 
-INLINE V dot(int size, const V *a, const V *b) {
+INLINE V lanes_dot(int size, const V *a, const V *b) {
   V sum = all(0);
   for (int i = 0; i < size; i++) sum += a[i] * b[i];
   return sum;
@@ -87,7 +84,7 @@ INLINE V squared_distance(int size, const V *a, const V *b) {
 
 /* Scale `vector` to the length 1, unless it is zero, and return the length that it had. */
 INLINE V normalise(int size, V *vector) {
-  const V length = lanes_sqrt(dot(size, vector, vector));
+  const V length = lanes_sqrt(lanes_dot(size, vector, vector));
   for (int i = 0; i < size; i++) vector[i] /= length + SMALL;
   return length;
 }

@@ -89,7 +89,7 @@ class Collocation:
         problem = self.problem
         at = self._at
         deadline = deadline or Deadline()
-        if not deadline.allows_rollout():
+        if not deadline.allows_iteration():
             return guess
         center, scale = self._scaling(task, guess)
         lower = self._pack(-np.inf, problem.input_bounds[0], -np.inf, 0, task.dt * (_SHORTEST if least_time else 1))

@@ -41,7 +41,6 @@ class Stopper(ca.Callback):
     def watch(self, deadline: Deadline) -> None:
         """Keep to `deadline` in the next solve."""
         self._deadline = deadline
-        self._began = deadline.now()
 
     def get_n_in(self) -> int:
         return ca.nlpsol_n_out()
@@ -51,9 +50,7 @@ class Stopper(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, _: Any) -> list[int]:
-        self._deadline.note_rollout(self._began)
-        self._began = self._deadline.now()
-        return [int(not self._deadline.allows_rollout())]
+        return [int(not self._deadline.allows_iteration())]
 
 
 def assemble(

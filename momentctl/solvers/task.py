@@ -66,16 +66,6 @@ class Task:
         penalties += self.pull * (inputs - self.anchor) ** 2
         return float(residuals @ residuals + np.sum(self.prices * tracked) + penalties.sum()), residuals
 
-    def terms(self, tracked: Array, inputs: Array) -> tuple[Array, float, float]:
-        """Return that cost in parts: one for each tracked entry `(r,)`, the effort, and the smoothness."""
-        residuals = self.cost(tracked, inputs)[1].reshape(tracked.shape)
-        entries = np.sum(residuals**2 + self.prices * tracked, axis=0)
-        return (
-            entries,
-            float(np.sum(self.effort * inputs**2)),
-            float(np.sum(self.smoothness * self.changes(inputs) ** 2)),
-        )
-
     def magnitude(self, cost: float, tracked: Array) -> float:
         """Return a positive size for the `cost` of `tracked` `(N, r)`, for tolerances to be relative to."""
         priced = self.prices * tracked
@@ -93,7 +83,6 @@ class Solution(NamedTuple):
         cost: That of the task, plus what the soft constraints cost.
         converged: Whether the solver found this to be a local optimum that keeps the hard rows.
         timed_out: Whether a deadline ended the work early.
-        damping: The Levenberg–Marquardt term that the next solve of a similar task should start with, if known.
     """
 
     inputs: Array
@@ -104,11 +93,6 @@ class Solution(NamedTuple):
     dt: float
     converged: bool = False
     timed_out: bool = False
-    damping: float | None = None
-
-    def handing_on(self, damping: float) -> "Solution":
-        """Return this solution with `damping` for the next solve."""
-        return Solution(*self[:-1], damping)
 
 
 @lru_cache(maxsize=16)

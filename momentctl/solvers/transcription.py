@@ -15,7 +15,8 @@ from momentctl.core.checks import Array, check_memory
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.models.model import MomentModel
-from momentctl.problem.constraint_set import ConstraintSet
+from momentctl.native.declarations import declared
+from momentctl.problem.constraint_set import TOLERANCE, ConstraintSet
 from momentctl.problem.constraints import Constraint
 from momentctl.problem.goals import Signal
 from momentctl.solvers.task import Solution, Task
@@ -73,14 +74,22 @@ class Transcription(Immutable):
     @cached_property
     def observe(self) -> ca.Function:
         """The function state → w without offsets, in scalar operations."""
-        return self.observe_in_loops.expand()
-
-    @cached_property
-    def observe_in_loops(self) -> ca.Function:
-        """The same with its loops over points kept, which is slower in CasADi but far shorter as C."""
         state = ca.MX.sym("state", self.model.state_size)
         outputs = [self.model.output(output)(state) for output in self.conditions.outputs]
-        return ca.Function("observe", [state], [ca.vertcat(*outputs, state[self.model.leader_rows, 0])])
+        return ca.Function("observe", [state], [ca.vertcat(*outputs, state[self.model.leader_rows, 0])]).expand()
+
+    def sizes(self, kind: str) -> dict[str, int]:
+        """Return those of its sizes that the C struct `kind` has as fields."""
+        conditions = self.conditions
+        sizes = {
+            **{name: getattr(self, name) for name in ("steps", "checks", "intervals", "moving")},
+            **{name: getattr(self.model, name) for name in ("state_size", "input_size")},
+            **{name: getattr(conditions, name) for name in ("output_size", "data_size")},
+            "observed_size": conditions.size,
+            "row_count": len(conditions.labels),
+            "tracked": len(self.tracked),
+        }
+        return {name: size for name, size in sizes.items() if name in declared(kind)}
 
     def over(self, steps: int) -> "Transcription":
         """Return this problem over another number of `steps`."""
@@ -92,12 +101,12 @@ class Transcription(Immutable):
         shape = (self.steps, len(self.tracked))
         return replace(task, references=np.zeros(shape), roots=np.broadcast_to(0.0, (*shape, shape[1])), prices=0.0)
 
-    def receding_margins(self, conditions: ConstraintSet) -> Array:
-        """Return the margins `(K, q)` of a controller, which are wider than a plan's on hard rows of the followers."""
+    def margin_shares(self) -> Array:
+        """Return a controller's margins `(K, q)` in scales, wider than a plan's on the followers' hard rows."""
+        conditions = self.conditions
         growth = np.minimum(np.arange(self.intervals) / (_RESERVE_STEPS * self.checks), 1)
         standing = np.array([conditions.constraints[k].reserve for k in conditions.owners])
-        shares = (standing + _RESERVE * growth[:, None]) * conditions.on_followers
-        return conditions.margins + shares * conditions.scales * (conditions.soft == 0)
+        return (TOLERANCE + (standing + _RESERVE * growth[:, None]) * conditions.on_followers) * (conditions.soft == 0)
 
     def allowed_changes(self, dt: float, elapsed: float | None = None) -> Array:
         """Return the most by which each input may differ from the one before, `(N, inputs)`.
@@ -128,7 +137,7 @@ class Transcription(Immutable):
         m = self.model.input_size
         width = self.moving + 2 * m
         transitions = (self.checks + 1) * (self.moving + m)
-        readouts = (self.checks + 1) * (conditions.size + conditions.output_size) + 2 * m
+        readouts = (self.checks + 1) * conditions.output_size
         dense_rows = self.checks * int(conditions.on_followers.sum()) + len(self.tracked)
         rows = self.checks * len(conditions.labels) + 4 * m
         return width * (transitions + readouts + dense_rows + 4 * m) + _NUMBERS_PER_ROW * rows

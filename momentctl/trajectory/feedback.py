@@ -102,10 +102,6 @@ class Feedback(Immutable):
         """Return this law for a crowd that, seen by its centroid alone, is taken to be like `agents` `(N, states)`."""
         return self._with(outline=agents[picked(len(agents), None, min(len(agents), _OUTLINE_POINTS))])
 
-    def with_posts(self, posts: Posts) -> "Feedback":
-        """Return this law with other constants."""
-        return self._with(posts=posts)
-
     def options(self, held: float) -> Array:
         """Return this law as the end of a manoeuvre, for inputs that are `held` that long."""
         options = np.zeros(OPTIONS)

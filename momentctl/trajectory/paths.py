@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.interpolate import BPoly, CubicSpline, PPoly, make_interp_spline
 
 from momentctl.core.checks import Array, as_array, as_number, as_times, as_vector
 from momentctl.core.errors import InputError
@@ -38,6 +38,7 @@ class Waypoints(Immutable):
                 f"positions must have the {len(self.time)} times, at least 2, as its last axis, got shape "
                 f"{self.positions.shape}. Pass np.stack(snapshots, axis=-1)."
             )
+        self.smooth = bool(smooth)
         if smooth:
             self._curve = CubicSpline(self.time, self.positions, axis=-1, bc_type="clamped")
         else:
@@ -46,6 +47,13 @@ class Waypoints(Immutable):
     def __call__(self, t: ArrayLike) -> Array:
         """Return the positions at `t`; at several times, with those as the last axis."""
         return self._curve(np.clip(as_array("t", t), self.time[0], self.time[-1]))
+
+    def bezier(self) -> BPoly:
+        """Return the same curve by its Bézier points."""
+        if self.smooth:
+            return BPoly.from_power_basis(PPoly(self._curve.c, self.time))
+        points = np.moveaxis(self.positions, -1, 0)
+        return BPoly(np.array([points[:-1], points[1:]]), self.time)
 
     def __repr__(self) -> str:
         return f"Waypoints({self.positions.shape}, t from {self.time[0]:g} to {self.time[-1]:g})"

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from momentctl.clouds.points import WeightedPoints
 from momentctl.core.checks import Array
-from momentctl.problem.gathering import aimed_share
+from momentctl.native import Struct
+from momentctl.native.laws import law
+from momentctl.problem.gathering import MARGIN, aimed_share
 from momentctl.problem.goals import Goal
 from momentctl.problem.objective import Objective
 from momentctl.trajectory.spread import Spread
@@ -43,10 +44,13 @@ class Pens:
         """Return how far clouds `(S, n, states)` with `weights` `(n,)` end from being gathered, `(S,)`."""
         return np.sum([pen.goal.way_left(pen.way, points, weights, pen.aim) for pen in self._pens], axis=0)
 
-    def way_left(self, cloud: WeightedPoints) -> float:
-        """Return how far `cloud` is from meeting the goals, with no reserve and no margin. It is zero once it does."""
-        points, weights = cloud
-        return sum(float(pen.way.shortfall(points[None], weights, pen.goal.gathered, 0.0)[0]) for pen in self._pens)
+    def structs(self, hot: bool) -> list[Struct]:
+        """Return each as a `Pen` of `supervisor.c`."""
+        structs = []
+        for goal, _, way, aim in self._pens:
+            distance = law(way.route.transformed(lambda route, x: route(x)[0]), hot)
+            structs.append(Struct("Pen", share=goal.gathered, aim=aim, margin=MARGIN * way.depth, distance=distance))
+        return structs
 
     def close_calls(self, spread: Spread) -> float:
         """Return in what share of the replays of `spread` a pen has less than the share that is aimed for."""

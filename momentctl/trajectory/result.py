@@ -24,7 +24,7 @@ from momentctl.problem.gathering import Gather
 from momentctl.problem.goals import Goal, Track
 from momentctl.problem.lengths import Lengths
 from momentctl.problem.signals import LeaderPositions, signal_scale
-from momentctl.storage.container import Record, Since, listed, text_array, write_archive
+from momentctl.storage.container import Record, Since, Tree, listed, text_array, write_archive
 from momentctl.storage.histories import history_tree, read_aims, read_response
 from momentctl.storage.outputs import output_tree, read_output
 from momentctl.storage.record import ANY_COUNT
@@ -139,6 +139,10 @@ class Plan:
         sample = np.searchsorted(self.time, t + 1e-12 * self.duration) - 1
         return self.inputs[:, sample].copy() if 0 <= t <= self.duration else self.swarm.rest
 
+    def bezier(self) -> BPoly:
+        """Return the leaders' positions by their Bézier points."""
+        return BPoly(self._curve.c[..., : self.swarm.domain.dimension], self.time)
+
     @cached_property
     def _curve(self) -> BPoly:
         """The cubics with the leaders' states and rates at both ends of each sample, by their Bézier points."""
@@ -211,6 +215,10 @@ class Plan:
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its swarm and its replay, to the .npz file `path`, for `load` to open."""
+        write_archive(path, "plan", self.record())
+
+    def record(self) -> Tree:
+        """Return the entries of this plan in a saved file."""
         moving = any(shift.any() for shift in self.shifts)
         pairs = zip(self.targets, self.shares, strict=True)
         targets = [{"region": region_tree(region), "share": share} for region, share in pairs]
@@ -232,7 +240,7 @@ class Plan:
             "spread": None if self.spread is None else self.spread.record(),
             "misses": text_array(self.misses) if self.misses else None,
         }
-        write_archive(path, "plan", {**history_tree(self.replay, self.traces, self.obstacles, self.limits), **own})
+        return {**history_tree(self.replay, self.traces, self.obstacles, self.limits), **own}
 
     @classmethod
     def from_record(cls, record: Record) -> Plan:

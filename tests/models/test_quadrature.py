@@ -113,18 +113,17 @@ def test_impossible_moments_are_refused_or_projected(moments, reason):
 
 
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
-def test_the_compiled_search_finds_the_nodes_that_numpy_finds():
+def test_nodes_beside_a_pillar_keep_the_moments_of_any_cloud():
     pillar = mc.Ball([0, 0], 0.3)
-    plain, compiled = (NodeFinder(mc.Legendre(ROOM, 3), 10, mc.Swarm(ROOM, walls=[pillar])) for _ in range(2))
-    assert compiled.compile()
+    kernels = mc.Legendre(ROOM, 3)
+    finder = NodeFinder(kernels, 10, mc.Swarm(ROOM, walls=[pillar]))
     for cloud in ("uniform", "many", "skewed", "groups", "coincident", "three places"):
         agents = CLOUDS[cloud][~pillar.contains(CLOUDS[cloud])]
-        shares = np.random.default_rng(0).dirichlet(np.ones(len(agents)))
-        for weights in (None, shares):
-            expected, found = (finder.from_agents(agents, weights) for finder in (plain, compiled))
-            assert found.points == pytest.approx(expected.points, abs=1e-6), cloud
-            assert found.weights == pytest.approx(expected.weights, abs=1e-6), cloud
-            assert found.mismatch < 1e-9
+        for weights in (None, np.random.default_rng(0).dirichlet(np.ones(len(agents)))):
+            found = finder.from_agents(agents, weights)
+            assert kernels.moments(found.points, found.weights) == pytest.approx(
+                kernels.moments(agents, weights), abs=1e-7
+            )
 
 
 def test_one_far_agent_among_more_than_are_sampled_is_not_lost(model):

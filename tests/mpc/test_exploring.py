@@ -5,8 +5,7 @@ import pytest
 
 import momentctl as mc
 from momentctl.mpc.exploring import Explorer
-from momentctl.solvers.realtime import StepSolver
-from tests.solvers.test_gauss_newton import posed
+from tests.solvers.test_gauss_newton import posed, stepper
 
 
 def penned(run):
@@ -40,11 +39,13 @@ def test_a_sampled_manoeuvre_takes_over_only_if_it_is_clearly_better(saving, swi
     swarm = mc.Swarm(room, leader_law=lambda x, y: y - x, leaders=mc.SingleIntegrator(1, 1))
     model = mc.reduce(swarm, mc.Legendre(room, 1), mc.Quadrature())
     problem, task = posed(model, {"agents": [[-1, 0], [-0.9, 0.1]], "leaders": [[-1, 0]]}, [1, 0])
-    held = StepSolver(problem, False)(task, np.zeros((8, 2)), warm=False)
+    held = stepper(problem)(task, np.zeros((8, 2)), warm=False)
     rival = held._replace(cost=(1 - saving) * held.cost)
+    solver = stepper(problem)
     answers = iter([held, rival])
-    explorer = Explorer(problem, lambda *_: next(answers), seed=0, clock=lambda: 0.0)
-    assert explorer(task, held.inputs, True, None, np.inf)[0] is (rival if switches else held)
+    solver.result = lambda task, outcome: next(answers)
+    explorer = Explorer(problem, solver, seed=0, clock=lambda: 0.0)
+    assert explorer(task, 0, None, np.inf)[0] is (rival if switches else held)
 
 
 def test_a_gathering_plan_waits_for_a_slow_flock():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import momentctl as mc
-from momentctl.solvers.realtime import StepSolver
+from momentctl.solvers.step import StepSolver
 
 pytestmark = pytest.mark.usefixtures("no_compiler")
 
@@ -269,13 +269,13 @@ def test_ctrl_c_inside_ipopt_is_not_taken_for_a_failure(free, through, monkeypat
 
 
 def test_a_fallback_keeps_the_rate_limit(slewed, monkeypatch):
-    mpc = controller(slewed, on_failure="fallback")
+    mpc = controller(slewed, on_failure="fallback", solver="ipopt")
     first = mpc.step(0, **START)
 
     def fail(*arguments):
         raise mc.SolverError("no luck")
 
-    monkeypatch.setattr(StepSolver, "__call__", fail)
+    monkeypatch.setattr(StepSolver, "result", fail)
     step = mpc.step(0.06, **START)
     assert (step.status, step.failure) == ("fallback", "no luck")
     assert step.input[0] == pytest.approx(first.input[0] + 0.06)
@@ -322,7 +322,8 @@ def test_time_spent_before_the_solve_counts_and_the_late_step_keeps_to_the_last_
 
     def target(t):
         now[0] += 0.01 * slow[0]
-        return [1.5, 0]
+        # This cannot be traced, so it is called within the step.
+        return [1.5, 0 * int(t)]
 
     mpc = controller(free, target, deadline=0.01, clock=lambda: now[0])
     first = mpc.step(0, **START)

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import momentctl as mc
 from examples import ducks, targets
-from momentctl.mpc.progress import Progress
+from momentctl.native import Struct, installed
 
 
 def away(x, y):
@@ -174,10 +174,16 @@ def test_a_local_controller_that_stalls_hands_over_to_a_law(wrong_side):
 
 
 def test_progress_counts_only_what_beats_the_best_so_far():
-    progress = Progress.at_start(0, 10).after(1, 5).after(2, 12).after(3, 4.9)
-    assert (progress.since, progress.share) == (1, pytest.approx(0.51))
-    assert progress.after(4, 12).share == 0
-    stalled = progress.given_up(4)
-    assert stalled.after(5, 4.85).stalled and not stalled.after(5, 4).stalled
+    drive = Struct("SupervisorMemory")
+
+    def since(*readings):
+        for time, left in readings:
+            installed("controller").function("note_progress")(drive, float(time), float(left))
+        return drive.since
+
+    assert since((0, 10), (1, 5), (2, 12), (3, 4.9)) == 1
+    drive.stalled = 1
+    assert since((5, 4.85)) == 1 and drive.stalled
+    assert since((6, 4)) == 6 and not drive.stalled
     # A flock that gets out again is not stalled at once.
-    assert stalled.after(5, 0).after(90, 1).since == 90
+    assert since((7, 0), (90, 1)) == 90

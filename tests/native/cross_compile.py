@@ -16,7 +16,7 @@ from momentctl.native.programs import FLAGS, REORDER
 
 TARGETS = ["x86_64-windows-gnu", "aarch64-macos"]
 # Definitions that are not static. CasADi's own helpers are not called from outside.
-FUNCTION = re.compile(r"^(?:CASADI_SYMBOL_EXPORT )?(?:void|int|double) (?!casadi_|multiply)(\w+)\(", re.MULTILINE)
+FUNCTION = re.compile(r"^(?:CASADI_SYMBOL_EXPORT |API )?(?:void|int|double) (?!casadi_|multiply)(\w+)\(", re.MULTILINE)
 SECONDS = 600
 
 

@@ -6,29 +6,28 @@ import numpy as np
 import pytest
 
 import momentctl as mc
-from momentctl.native import Pointers, Struct, bind, compile_library
-from momentctl.native.source import generate_c
+from momentctl.native import Hook, Struct, bind, compile_library
+from momentctl.native.declarations import declared
 from tests.native.compilers import needs_gcc
 
 SOURCE = """
-typedef struct { long long count; double factor; const double *values; } Terms;
-double total(const Terms *terms, const double **extra, const double *last) {
-  double sum = extra[0][0] + last[0];
-  for (long long i = 0; i < terms->count; i++) sum += terms->factor * terms->values[i];
-  return sum;
-}
+#define API static __attribute__((unused))
+#include "mpc/controller.c"
+double total(const Backup *b, const double *last) { return b->count * (b->parts[0][0] + b->lengths[0]) + last[0]; }
+double called(const Deadline *d) { return d->clock(); }
 """
+SOURCE += "".join(
+    f"int size_of_{kind}(void) {{ return sizeof({kind}); }}\n" for kind in ("Controller", "Solver", "Program", "Law")
+)
 
 
 @needs_gcc
 def test_a_bound_function_keeps_every_array_that_it_points_to_and_then_lets_go():
-    arrays = [np.arange(4.0), np.full(1, 100.0), np.full(1, 1000.0)]
+    arrays = [np.full(1, 100.0), np.full(1, 6, dtype=np.longlong), np.full(1, 900.0)]
     watched = [weakref.ref(array) for array in arrays]
-    terms = Struct(count=4, factor=0.5, values=arrays[0])
-    total = compile_library(SOURCE).function("total", float).bind(terms, Pointers([arrays[1]])).bind(arrays[2])
-    terms.factor = 2.0
-    with pytest.raises(AttributeError, match="address of values"):
-        terms.values = np.zeros(4)
+    terms = Struct("Backup", count=4, parts=arrays[:1], lengths=arrays[1])
+    total = compile_library(SOURCE).function("total", float).bind(terms).bind(arrays[2])
+    terms.count = 2
     del arrays, terms
     gc.collect()
     assert all(array() is not None for array in watched)
@@ -38,14 +37,26 @@ def test_a_bound_function_keeps_every_array_that_it_points_to_and_then_lets_go()
     assert all(array() is None for array in watched)
 
 
-@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=needs_gcc)])
-def test_a_casadi_function_keeps_the_temporary_arrays_that_it_is_bound_to(compiled):
+@needs_gcc
+def test_python_lays_a_struct_out_as_the_compiler_does():
+    for kind in ("Controller", "Solver", "Program", "Law"):
+        assert compile_library(SOURCE).function(f"size_of_{kind}", int)() == 8 * len(declared(kind))
+
+
+@needs_gcc
+def test_what_a_hook_raises_comes_out_of_the_call():
+    deadline = Struct("Deadline", clock=Hook(lambda: 1 / 0))
+    with pytest.raises(ZeroDivisionError):
+        compile_library(SOURCE).function("called", float).bind(deadline, calls_back=True)()
+
+
+def test_a_casadi_function_keeps_the_temporary_arrays_that_it_is_bound_to():
     x = ca.SX.sym("x", 3)
     function = ca.Function("doubled", [x], [2 * x])
     argument = np.arange(3.0)
     watched = weakref.ref(argument)
     result = np.zeros(3)
-    run = bind(function, [argument], [result], compile_library(generate_c("test", [function])) if compiled else None)
+    run = bind(function, [argument], [result])
     del argument, function
     gc.collect()
     assert watched() is not None

@@ -22,7 +22,8 @@ def sources(tmp_path_factory):
 
 def test_the_sources_cover_every_c_file_of_the_package(sources):
     generated = "".join(path.read_text(encoding="utf-8") for path in sources)
-    for path in PACKAGE.rglob("*.c"):
+    # Those of an exported controller are built by its own tests.
+    for path in set(PACKAGE.rglob("*.c")) - set(PACKAGE.glob("mpc/exported/*")):
         longest = max(path.read_text(encoding="utf-8").splitlines(), key=len)
         assert longest in generated, f"make write_sources.py use {path.name}"
 

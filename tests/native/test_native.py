@@ -9,9 +9,9 @@ import pytest
 from momentctl.core.errors import CompilerWarning, InputError
 from momentctl.core.graph import Graph, apply_symbolic
 from momentctl.core.operations import OPERATIONS
-from momentctl.native import bind, compile_library, compiler, will_compile
+from momentctl.native import compile_library, compiler, will_compile
 from momentctl.native import library as native
-from momentctl.native.source import code_size, generate_c
+from momentctl.native.source import code_size, generate_c, work_size
 from tests.native.compilers import STRICT, each_compiler, needs_gcc
 
 ANSWER = "int answer(void) { return 42; }"
@@ -33,7 +33,11 @@ def script(path, body):
 def call(library, function, x):
     """Return the result of a generated function of one vector."""
     result = np.zeros(function.nnz_out(0))
-    bind(function, [x], [result], library)()
+    x = np.ascontiguousarray(x)
+    arguments, results = np.zeros((2, function.sz_arg() + function.sz_res()), dtype=np.uintp)
+    arguments[0], results[0] = x.ctypes.data, result.ctypes.data
+    indices = np.zeros(function.sz_iw(), dtype=np.longlong)
+    library.function(function.name())(arguments, results, indices, np.zeros(work_size([function])), 0)
     return result
 
 
@@ -75,7 +79,7 @@ def test_generated_c_compiles_without_warnings_and_gives_the_same_values(command
     np.testing.assert_allclose(direct, graph(point), atol=1e-13)
     # The edits of CasADi's text still match it.
     assert "momentctl_table_0" in library
-    assert "static inline casadi_real casadi_sq" in source
+    assert "((unused)) casadi_real casadi_sq" in source
 
 
 @needs_gcc

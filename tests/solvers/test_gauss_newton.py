@@ -3,17 +3,18 @@
 import tracemalloc
 from dataclasses import replace
 from itertools import count
+from time import perf_counter
 
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
 import momentctl as mc
-from momentctl.solvers import stages
+from momentctl.native import Struct
 from momentctl.solvers.collocation import Collocation
 from momentctl.solvers.deadline import Deadline
-from momentctl.solvers.gauss_newton import GaussNewton
-from momentctl.solvers.realtime import StepSolver
+from momentctl.solvers.gauss_newton import GaussNewton, SolverWorkspace
+from momentctl.solvers.step import StepSolver
 from momentctl.solvers.transcription import Task, Transcription
 
 pytestmark = pytest.mark.usefixtures("no_compiler")
@@ -47,6 +48,11 @@ def posed(model, start, reference, constraints=(), steps=STEPS, dt=DT, **changes
     return problem, replace(task, **changes)
 
 
+def stepper(problem, clock=perf_counter):
+    """Return a controller's solver."""
+    return StepSolver(GaussNewton(problem, workspace=SolverWorkspace(problem, clock, real_time=True)), False, clock)
+
+
 def both(problem, task):
     """Return the solutions of Gauss–Newton and of IPOPT, each from rest."""
     newton = GaussNewton(problem)
@@ -75,18 +81,19 @@ def test_the_step_is_predicted_to_first_order(smoothness):
     limit = mc.Limit(mc.Covariance(), upper=1)
     problem, task = posed(model, start, [0.2, 0], [limit], steps=3, smoothness=np.full(4, smoothness))
     newton = GaussNewton(problem)
-    iteration = newton.iteration
-    point = iteration.start(task, np.full((3, 4), 0.2), Deadline())
-    iteration.solve(point, damping=30, rough=False)
-    subproblem = iteration.local.subproblem
-    inputs = point.solution.inputs + subproblem.by_inputs
-    rows = subproblem.predicted_rows()
-    states = iteration.local.extrapolate(inputs).solution.states
-    reached = newton.evaluate(task, inputs)
-    for name, predicted in (("states", states), ("rows", rows)):
-        before = getattr(point.solution, name)
-        after = getattr(reached, name)
-        assert np.abs(predicted - after).max() < 0.05 * np.abs(after - before).max()
+    guess = np.full((3, 4), 0.2)
+    before = newton.evaluate(task, guess)
+    solver = newton.workspace.struct
+    solver.memory.damping = 30
+    newton.library.function("iterate", int).bind(solver, calls_back=True)(Struct("Budget", iterations=1, full_steps=1))
+    program = solver.subproblem.program
+    after = newton.evaluate(task, guess + program.step[:, program.states : program.states + 4])
+    moved = (after.states - before.states)[:: problem.checks][:-1]
+    predicted = program.step[:, solver.subproblem.lag : program.states]
+    assert np.abs(predicted - moved).max() < 0.05 * np.abs(moved).max()
+    moved = ((after.rows - before.rows) / task.conditions.scales).reshape(3, -1)
+    predicted = (program.reached - program.values)[:, : moved.shape[1]]
+    assert np.abs(predicted - moved).max() < 0.05 * np.abs(moved).max()
 
 
 def test_a_linear_problem_gives_bounded_least_squares(pushed):
@@ -136,7 +143,7 @@ def test_what_cannot_be_met_is_not_called_converged(pushed):
     problem, task = posed(pushed, {"agents": FEW}, 0, [mc.Limit(mc.Centroid(), lower=0.5)])
     assert not GaussNewton(problem).converge(task, REST, 50).converged
     with pytest.raises(mc.InfeasibleError) as caught:
-        StepSolver(problem, False)(task, REST, warm=False)
+        stepper(problem)(task, REST, warm=False)
     assert caught.value.amount == pytest.approx(0.4, abs=1e-3)
 
 
@@ -154,11 +161,9 @@ def test_the_compiled_goals_and_rows_give_the_same_step(led, monkeypatch):
     start = {"agents": np.random.default_rng(0).normal([-1, 0.1], 0.05, (20, 2)), "leaders": [[-1, 0.1]]}
     problem, task = posed(led, start, [1, 0], [mc.Avoid(mc.Ball([0, 0], 0.3))])
     guess = np.tile([0.5, 0.3], (STEPS, 1))
-    plain = StepSolver(problem, False)(task, guess, warm=True)
+    plain = stepper(problem)(task, guess, warm=True)
     monkeypatch.setenv("MOMENTCTL_COMPILE", "1")
-    monkeypatch.setattr(stages, "_WORTH_COMPILING", 0)
-    monkeypatch.setattr(stages, "_MOST_UNROLLED", 0)
-    np.testing.assert_allclose(StepSolver(problem, False)(task, guess, warm=True).inputs, plain.inputs, atol=1e-6)
+    np.testing.assert_allclose(stepper(problem)(task, guess, warm=True).inputs, plain.inputs, atol=1e-6)
 
 
 def test_memory_is_linear_in_the_horizon(led):
@@ -186,7 +191,7 @@ def test_a_disc_that_comes_head_on_is_sidestepped(led):
     disc = mc.Avoid(mc.Ball([-1.5, 0], 0.3), path=lambda t: [2 * t, 0])
     start = {"agents": 0.05 * mc.cases.crowd_corners(), "leaders": [[0, 0]]}
     problem, task = posed(led, start, [0, 0], [disc], steps=10)
-    solution = StepSolver(problem, False)(task, np.zeros((10, 2)), warm=True)
+    solution = stepper(problem)(task, np.zeros((10, 2)), warm=True)
     assert solution.rows.min() > -1e-3
     assert np.abs(solution.observed[:, 1]).max() > 0.3
 
@@ -199,20 +204,20 @@ def test_dogs_do_not_leave_a_squeezed_flock_to_spread_into_the_fence():
     agents = np.random.default_rng(0).normal([1.75, 0], [0.2, 0.35], (30, 2))
     start = {"agents": agents, "leaders": [[-0.5, 3], [-0.5, -3]]}
     problem, task = posed(model, start, [6, 0], [mc.Avoid(fence)], steps=10, dt=0.5)
-    task = replace(task, margins=problem.receding_margins(problem.conditions))
-    solver = StepSolver(problem, False)
+    task = replace(task, margins=problem.margin_shares() * problem.conditions.scales)
+    solver = stepper(problem)
     fleeing = solver.newton.converge(task, np.tile([-1, 1, -1, -1], (10, 1)), 5)
     last = problem.conditions.on_followers
     # Iterating alone only flees better. The margin is won by a dog that goes round to the far side.
     stuck = solver.newton.converge(task, fleeing.inputs, 30)
-    found = [solver(replace(task, time=0.5 * k), stuck.inputs, warm=stuck) for k in range(4)]
+    found = [solver(replace(task, time=0.5 * k), stuck.inputs, warm=True) for k in range(4)]
     best = max(found, key=lambda solution: solution.rows[-1, last].min())
     assert best.rows[-1, last].min() > stuck.rows[-1, last].min() + 0.05
     dogs = best.observed[:, -4::2]
     assert (dogs > best.observed[:, :1]).any()
 
 
-@pytest.mark.parametrize("ticks", [0, 8, 30])
+@pytest.mark.parametrize("ticks", [0, 3, 30])
 def test_no_deadline_is_overrun_or_leaves_the_first_steps_unsafe(led, ticks):
     start = {"agents": np.random.default_rng(0).normal([-1, 0.1], 0.05, (20, 2)), "leaders": [[-1, 0.1]]}
     problem, task = posed(led, start, [1, 0], [mc.Avoid(mc.Ball([0, 0], 0.3))], steps=9)
@@ -221,8 +226,10 @@ def test_no_deadline_is_overrun_or_leaves_the_first_steps_unsafe(led, ticks):
     guess = np.tile([0.48, 0], (9, 1))
     before = GaussNewton(problem).evaluate(task, guess).rows.min()
     assert before < -0.05
-    solution = StepSolver(problem, False, clock.__next__)(task, guess, False, until=ticks)
-    assert solution.timed_out
+    solver = stepper(problem, clock.__next__)
+    solver.newton.workspace.struct.deadline.until = ticks
+    solution = solver(task, guess, False)
+    assert solution.timed_out == (ticks < 30)
     # The guess is rolled out whatever the time, and each decision reads this clock once more.
     assert next(clock) <= max(ticks, 4) + 3
     assert solution.rows[:6].min() > -1e-3

@@ -10,7 +10,8 @@ from scipy.integrate import solve_ivp
 
 import momentctl as mc
 from momentctl.core.ode import DivergenceError
-from momentctl.models.rollout import RiccatiFeedback, Rollout, rollout_source
+from momentctl.models.rollout import Rollout, rollout_source
+from momentctl.native import installed
 
 pytestmark = pytest.mark.usefixtures("no_compiler")
 LINE = mc.Box(-2, 2)
@@ -84,13 +85,19 @@ def test_the_installed_integrator_takes_the_steps_of_the_compiled(build, monkeyp
         n = model.moving_size
         m = model.input_size
         gains = np.random.default_rng(3).normal(size=(4, m, m + n))
-        feedback = RiccatiFeedback(gains, np.tile(start[:n], (4, 1)), np.outer([-1, 1], np.ones(m)), 0.8, np.zeros(m))
         rollout = Rollout(model, 4, 2, tolerance=1e-3)
         assert rollout.compiled == (setting == "1")
-        rollout.start_from(start)
-        rollout.run(INPUTS[:, :m], 0, 0.2, feedback)
-        assert np.abs(np.diff(rollout.inputs, axis=0, prepend=0)).max() <= 0.8 + 1e-12
-        results.append([rollout.states, rollout.inputs, rollout.transitions])
+        rollout(start, INPUTS[:, :m], 0, 0.2)
+        struct = rollout.struct
+        struct.lag = m
+        struct.gains = gains
+        struct.targets = np.tile(start[:n], (4, 1))
+        struct.bounds = np.outer([-1, 1], np.ones(m))
+        struct.changes = np.full((4, m), 0.8)
+        struct.previous = np.zeros(m)
+        assert installed("solver").function("rollout", int).bind(struct, calls_back=True)(4, 2, 0.2, True) == 4
+        assert np.abs(np.diff(struct.inputs, axis=0, prepend=0)).max() <= 0.8 + 1e-12
+        results.append([rollout.states, struct.inputs, rollout.transitions])
     for plain, compiled in zip(*results, strict=True):
         np.testing.assert_allclose(compiled, plain, atol=1e-8)
 
@@ -99,13 +106,14 @@ def test_ctrl_c_ends_an_interpreted_roll_out_and_leaves_it_usable(monkeypatch, c
     monkeypatch.setenv("MOMENTCTL_COMPILE", "0")
     model = steered()
     rollout = Rollout(model, 4, 2)
-    rollout(model.state(**START), INPUTS, 0, 0.2)
+    start = model.state(**START)
+    rollout(start, INPUTS, 0, 0.2)
     expected = rollout.states.copy()
     threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         for _ in range(10**6):
-            rollout.run(INPUTS, 0, 0.2)
-    rollout.run(INPUTS, 0, 0.2)
+            rollout(start, INPUTS, 0, 0.2)
+    rollout(start, INPUTS, 0, 0.2)
     np.testing.assert_array_equal(rollout.states, expected)
     assert capfd.readouterr().err == ""
 

@@ -3,16 +3,13 @@
 from functools import cached_property
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from momentctl.core.checks import Array
-from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.dynamics.walls.geometry import Walls
-from momentctl.native import Function, Pointers, Struct, compile_library, installed
-from momentctl.native.laws import interpreted, scalar_function
-from momentctl.native.programs import PROGRAMS
+from momentctl.native import Function, compile_library, installed
+from momentctl.native.laws import scalar_function
 from momentctl.native.source import macros
 
 MOST_SUBSTEPS = 16
@@ -46,11 +43,12 @@ class Collider(Immutable):
     """The exact step at `walls`, for agents with or without `inertia`. At `absorbing` ones they stop, just inside.
 
     Attributes:
+        inset: The depth at which an agent is absorbed, or zero.
         stride: The longest move along a wall that is still followed accurately.
     """
 
     def __init__(self, walls: Walls, inertia: bool, absorbing: bool = False) -> None:
-        self._inset = _INSET * walls.skin * absorbing
+        self.inset = _INSET * walls.skin * absorbing
         self._walls = walls
         self._inertia = inertia
         self.stride = self.stride_for(np.inf)
@@ -80,33 +78,15 @@ class Collider(Immutable):
     @cached_property
     def _collide(self) -> Function:
         walls = self._walls
-        domain = walls.domain
-        curves = [None if solid.curve is None else _with_gradient(solid.curve) for solid in walls.solids]
-        library = compile_library(_source(domain.dimension, curves), "the step at the walls") or installed("collisions")
-        solids = Struct(
-            dimension=domain.dimension,
-            count=len(walls.solids),
-            bounds=np.array([solid.bounds for solid in walls.solids], dtype=float),
-            starts=np.cumsum([0, *(len(solid.planes) for solid in walls.solids)], dtype=np.longlong),
-            faces=np.ascontiguousarray(np.vstack([solid.planes for solid in walls.solids])),
-            curves=Pointers(None if curve is None else interpreted(curve) for curve in curves),
-            lower=np.array(domain.lower),
-            periods=2 * domain.half_widths * domain.periodic,
-            skin=walls.skin,
-            inset=self._inset,
-            hollow=next((k for k, solid in enumerate(walls.solids) if solid.region and solid.region.hollow), -1),
-        )
+        library = compile_library(_source(walls), "the step at the walls") or installed("collisions")
+        solids = walls.struct(self.inset)
         return library.function("collide", float).bind(solids, self._inertia)
 
 
-def _with_gradient(distance: Graph) -> Graph:
-    return distance.transformed(lambda law, point: ca.vertcat(law(point), ca.gradient(law(point), point)))
-
-
-def _source(dimension: int, curves: list[Graph | None]) -> str:
-    """Return the C for solids with these `curves`. That of solids with faces depends on the dimension alone."""
-    curved = {k: curve for k, curve in enumerate(curves) if curve is not None}
+def _source(walls: Walls) -> str:
+    """Return the C for `walls`. That of solids with faces depends on the dimension alone."""
+    curved = {k: curve for k, curve in enumerate(walls.curves) if curve is not None}
     functions = "".join(scalar_function(f"curve{k}", curve) for k, curve in curved.items())
     cases = "".join(f"if (solid == {k}) curve{k}(result, point); " for k in curved)
-    sizes = macros({"FIXED_SIZES": 1, "D": dimension})
-    return f"{functions}#define curve(solid, result, point) {cases}\n{sizes}{PROGRAMS['collisions']}"
+    sizes = macros({"FIXED_SIZES": 1, "D": walls.domain.dimension})
+    return f'{functions}#define curve(solid, result, point) {cases}\n{sizes}#include "dynamics/walls/collisions.c"\n'

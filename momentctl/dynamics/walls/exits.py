@@ -5,8 +5,8 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
+from momentctl.clouds.points import box_struct
 from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
@@ -17,6 +17,8 @@ from momentctl.dynamics.walls.collider import Collider, Reflection
 from momentctl.dynamics.walls.geometry import Walls
 from momentctl.dynamics.walls.planes import region_planes
 from momentctl.kernels.outputs import exit_rounding, has_left, region_distance
+from momentctl.native import Struct
+from momentctl.native.laws import law
 
 # Random points of an exit's bounding box among which a free one is sought.
 _CANDIDATES = 4096
@@ -57,10 +59,26 @@ class Exits(Immutable):
         """Return which of `points` `(..., n)` have not left, `(...)`."""
         return self.presence(points)[..., 0] > 0
 
-    def places(self, points: Array) -> NDArray[np.intp]:
-        """Return 0 for each of `points` `(N, n)` that is present, and else the number of its exit, from 1."""
-        nearest = self.distances(points).argmin(axis=1)
-        return np.where(self.present(points), 0, 1 + nearest)
+    @cached_property
+    def place(self) -> Graph:
+        """A whole state → 0 if the agent is present, and else the number of its exit, from 1."""
+        (x,) = self.distances.symbols()
+        distances = self.distances.function(x)
+        number = ca.SX(0)
+        for k in reversed(range(len(self.regions))):
+            number = ca.if_else(distances[k] == ca.mmin(distances), 1 + k, number)
+        return Graph.of([x], has_left(self._states, x) * number)
+
+    def terrain(self) -> Struct:
+        """Return the `Terrain` of `terrain.c`: these exits, the walls and the box."""
+        box = box_struct(self._states, self._velocities.stop)
+        terrain = Struct("Terrain", box=box, walls=self._walls.struct() if self._walls else None)
+        if self:
+            terrain.exits = self.geometry.struct(self._collider.inset)
+            terrain.exit_count = len(self.regions)
+            terrain.place = law(self.place, hot=True)
+            terrain.within = [law(graph) for graph in self._projections]
+        return terrain
 
     @cached_property
     def distances(self) -> Graph:

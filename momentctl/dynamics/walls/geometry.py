@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from momentctl.core.checks import Array
@@ -13,22 +14,18 @@ from momentctl.core.graph import Graph
 from momentctl.core.immutable import Immutable
 from momentctl.core.regions import Box, Exterior, Region, as_regions
 from momentctl.core.tracing import point_text
+from momentctl.native import Struct, installed
+from momentctl.native.laws import interpreted
 
 # Agents stop this share of the domain's size from a wall, so that rounding cannot put one inside.
 _SKIN = 1e-10
 # Rounding grows with the distance from the origin, so this share of that distance is added to the size.
 _SIZE_PER_OFFSET = 1e-3
-# Free space beside a point on a face is looked for this many skins away.
-_PROBE_SKINS = 16
 # Walls count as no larger than this many radii of the most curved.
 _RADII = 8
 # Solids that are closer than this many skins touch.
 _TOUCHING = 1e3
-# The search for a way out of a wall widens by this factor, from the depth of the point.
-_WIDENING = 1.25
-_MOST_WIDENINGS = 120
-# From its second try on it reaches this share of the walls' size at least, and looks in so many random directions.
-_LEAST_REACH = 1e-5
+# Free space is looked for in this many random directions.
 _DIRECTIONS_PER_AXIS = 16
 
 
@@ -156,15 +153,7 @@ class Walls(Immutable):
 
     def buried(self, points: Array) -> Array:
         """Return which of `points` `(N, d)` are inside a wall, `(N,)`. Those on its surface are not."""
-        clearance = self.clearance(points, self.skin)
-        buried = clearance < -self.skin
-        # Where two solids meet, a point is on the surface of both and yet has no free space next to it.
-        touching = np.flatnonzero(np.abs(clearance) <= self.skin)
-        if touching.size:
-            around = points[touching, None] + _PROBE_SKINS * self.skin * self._directions
-            free = self.clearance(around.reshape(-1, points.shape[1])).reshape(len(touching), -1) > self.skin
-            buried[touching] = ~free.any(axis=1)
-        return buried
+        return self._buried(np.array(points, dtype=float, order="C"), expelling=False)
 
     def check_outside(self, name: str, points: Array) -> None:
         """Refuse the argument `name` if any of its `points` `(N, d)` is inside a wall."""
@@ -182,27 +171,51 @@ class Walls(Immutable):
 
     def expelled(self, points: Array) -> Array:
         """Return `points` `(N, d)`, with each one that is inside a wall moved to about the nearest free place."""
-        if not self.solids or not (rows := np.flatnonzero(self.buried(points))).size:
+        if not self.solids or not self.buried(points).any():
             return points
-        points = points.copy()
-        wrapped = self.domain.wrap(points[rows])
-        gaps, normals = map(np.array, zip(*(solid.plane(wrapped) for solid in self.solids), strict=True))
-        # The nearest face of the deepest solid is tried first. It may be hidden in another, so others follow.
-        outward = normals[gaps.argmin(axis=0), np.arange(len(rows))]
-        others = np.broadcast_to(self._directions, (len(rows), *self._directions.shape))
-        directions = np.concatenate([outward[:, None], others], axis=1)
-        reach = 2 * self.skin - gaps.min(axis=0)
-        for _ in range(_MOST_WIDENINGS):
-            candidates = points[rows, None] + reach[:, None, None] * directions
-            free = self.clearance(candidates.reshape(-1, points.shape[1])).reshape(len(rows), -1) > self.skin
-            found = free.any(axis=1)
-            points[rows[found]] = candidates[found, free[found].argmax(axis=1)]
-            if found.all():
-                return points
-            rows = rows[~found]
-            directions = directions[~found]
-            reach = np.maximum(_WIDENING * reach[~found], _LEAST_REACH * min(self.size, self.domain.inner_radius))
-        raise InputError(f"walls must leave some room in the domain, got none near {point_text(points[rows[0]])}.")
+        points = np.array(points, dtype=float, order="C")
+        if (stuck := self._buried(points, expelling=True)).any():
+            raise InputError(f"walls must leave some room in the domain, got none near {point_text(points[stuck][0])}.")
+        return points
+
+    def _buried(self, points: Array, expelling: bool) -> Array:
+        buried = np.zeros(len(points), dtype=np.longlong)
+        installed("collisions").function("find_buried")(self._struct, expelling, len(points), points, buried)
+        return buried > 0
+
+    @cached_property
+    def curves(self) -> list[Graph | None]:
+        """For each curved solid, a point → its signed distance and the gradient of that."""
+        return [
+            solid.curve and solid.curve.transformed(lambda law, x: ca.vertcat(law(x), ca.gradient(law(x), x)))
+            for solid in self.solids
+        ]
+
+    def struct(self, inset: float = 0.0) -> Struct:
+        """Return the `Solids` of `collisions.c`, which absorb agents at the depth `inset` if that is not zero."""
+        domain = self.domain
+        return Struct(
+            "Solids",
+            dimension=domain.dimension,
+            count=len(self.solids),
+            bounds=self._bounds,
+            starts=np.cumsum([0, *(len(solid.planes) for solid in self.solids)]),
+            faces=np.vstack([np.zeros((0, domain.dimension + 1)), *(solid.planes for solid in self.solids)]),
+            curves=[curve and interpreted(curve, hot=True) for curve in self.curves],
+            lower=domain.lower,
+            periods=2 * domain.half_widths * domain.periodic,
+            directions=self._directions,
+            direction_count=len(self._directions),
+            skin=self.skin,
+            size=self.size,
+            room=domain.inner_radius,
+            inset=inset,
+            hollow=next((k for k, solid in enumerate(self.solids) if solid.region and solid.region.hollow), -1),
+        )
+
+    @cached_property
+    def _struct(self) -> Struct:
+        return self.struct()
 
     @cached_property
     def _directions(self) -> Array:

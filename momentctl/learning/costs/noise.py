@@ -1,5 +1,7 @@
 """The noise that is learnt: which variances are unknown, where they start, and the σ that they make."""
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
@@ -19,26 +21,64 @@ _TIME_CONSTANTS = 4.0
 _SETTLING = (4, 30)
 
 
+class TrackScales(NamedTuple):
+    """What `Noise` takes from recordings.
+
+    Attributes:
+        interval: The typical time between two samples of an agent.
+        track_length: The typical number of samples of an agent in one run.
+        move, roughness: The typical size of a move between two samples, and the square of its change to the next.
+        radius: The crowd's.
+        stated: The variance that the swarm's noise typically has there, if it is a function.
+    """
+
+    interval: float
+    track_length: float
+    move: float
+    roughness: float
+    radius: float
+    stated: float
+
+    @classmethod
+    def of(cls, swarm: Swarm, recordings: list[Recording]) -> "TrackScales":
+        """Return those of `recordings`."""
+        durations, moves = map(np.concatenate, zip(*(each.agents.steps() for each in recordings), strict=True))
+        interval = float(np.median(durations))
+        # The change from one move to the next holds little of the laws. The median skips the joins between tracks.
+        turns = np.diff(moves / durations[:, None], axis=0) * interval
+        stated = 0.0
+        if swarm.laws.noise is not None:
+            d = swarm.domain.dimension
+            positions = np.vstack([each.agents.positions[each.agents.seen] for each in recordings])
+            states = np.hstack([positions, swarm.states.sample(len(positions))[:, d:]])
+            typical = swarm.equations.diffusion(states, np.ones(swarm.equations.noise.sizes[1]), swarm.context())
+            stated = float(np.nansum(typical**2) / (d * len(states)))
+        return cls(
+            interval,
+            len(durations) / sum(np.count_nonzero(each.agents.first) for each in recordings) + 1,
+            float(np.sqrt(np.mean(moves**2))) or _FLOOR,  # Tracks that never move have no scale.
+            float(np.median(turns**2)) if turns.size else 0.0,
+            float(recordings[0].agents.crowd.radius),
+            stated or 1.0,
+        )
+
+
 class NoiseFunction:
-    """σσᵀ of a noise that varies, in units of the variance `stated` that it typically has in `recordings`.
+    """σσᵀ of a noise that varies, in units of the variance `stated` that it typically has in the recordings.
 
     Attributes:
         learnt: The free parameters that it reads, `(p,)`.
     """
 
-    def __init__(self, swarm: Swarm, recordings: list[Recording]) -> None:
+    def __init__(self, swarm: Swarm, scales: TrackScales) -> None:
         externals = swarm.externals
-        d = swarm.domain.dimension
         self._moving = m = swarm.moving_states
-        positions = np.vstack([each.agents.positions[each.agents.seen] for each in recordings])
-        states = np.hstack([positions, swarm.states.sample(len(positions))[:, d:]])
+        self.stated = scales.stated
         x, inputs, _ = swarm.equations.noise.symbols()
-        typical = swarm.equations.diffusion(states, np.ones(inputs.numel()), swarm.context())
-        self.stated = float(np.nansum(typical**2) / (d * len(states))) or 1.0
         time, values, context = context_symbols(externals)
         noise = swarm.equations.noise_matrix(x, inputs, context)[:m, :]
         shape = ca.vec(noise @ noise.T) / self.stated
-        slopes = ca.sparsify(parameter_slopes(shape, values, externals.vector, recordings[0].agents.crowd.radius))
+        slopes = ca.sparsify(parameter_slopes(shape, values, externals.vector, scales.radius))
         self.learnt = (np.diff(slopes.colind()) > 0) & (externals.lower < externals.upper)
         matrix = ca.horzcat(slopes[:, np.flatnonzero(np.cumsum(self.learnt)).tolist()], shape)
         self._count = matrix.shape[1]
@@ -69,14 +109,16 @@ class Noise:
         guess: Where the variances start, `(k + 1,)`.
         learnt: Which flat parameters are fitted by the noise, `(p,)`.
         least: Their lower bounds.
-        interval: The typical time between two samples of an agent.
-        track_length: The typical number of samples of an agent in one run.
+        swarm, scales: What it was made from.
     """
 
-    def __init__(self, swarm: Swarm, recordings: list[Recording]) -> None:
+    def __init__(self, swarm: Swarm, scales: TrackScales) -> None:
+        self.swarm = swarm
+        self.scales = scales
+        self.interval, self.track_length, self._move, roughness, *_ = scales
         d = swarm.domain.dimension
         self._order = swarm.moving_states // d
-        self.function = None if swarm.laws.noise is None else NoiseFunction(swarm, recordings)
+        self.function = None if swarm.laws.noise is None else NoiseFunction(swarm, scales)
         given = swarm.noise if isinstance(swarm.noise, np.ndarray) else np.eye(d)
         self.isotropic = given.shape == (d, d) and np.array_equal(given, given[0, 0] * np.eye(d))
         lengths = np.linalg.norm(given, axis=0)
@@ -85,17 +127,10 @@ class Noise:
         self.shapes = np.zeros((len(self._sources), swarm.moving_states, swarm.moving_states))
         self.shapes[:, -d:, -d:] = (self._directions * self._sources[:, None]) @ self._directions.T
 
-        durations, moves = map(np.concatenate, zip(*(each.agents.steps() for each in recordings), strict=True))
-        self.interval = float(np.median(durations))
-        self.track_length = len(durations) / sum(np.count_nonzero(each.agents.first) for each in recordings) + 1
-        self._move = float(np.sqrt(np.mean(moves**2))) or _FLOOR  # Tracks that never move have no scale.
         self.start_variance = _DIFFUSE * (self._move / self.interval) ** 2
         # What variance of each source moves an agent by one unit of length in one interval.
         self._units = np.append(np.full(len(self.shapes), self.interval ** (1.0 - 2 * self._order)), 1.0)
         self.least = (_FLOOR * self._move) ** 2 * self._units
-        # The change from one move to the next holds little of the laws. The median skips the joins between tracks.
-        turns = np.diff(moves / durations[:, None], axis=0) * self.interval
-        roughness = np.median(turns**2) if turns.size else 0.0
         self.guess = np.maximum(roughness * np.append(self._units[:-1], 0.1), 1e6 * self.least)
         self.learnt = np.zeros(len(swarm.externals.vector), bool) if self.function is None else self.function.learnt
         if self.function is not None and self.learnt.any():

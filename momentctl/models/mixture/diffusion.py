@@ -11,14 +11,16 @@ import casadi as ca
 import numpy as np
 
 from momentctl.agents.swarm import Swarm
+from momentctl.clouds.points import round_cloud
 from momentctl.core.checks import Array
 from momentctl.core.degree import degree
+from momentctl.core.graph import Graph
 from momentctl.core.regions import Box
 from momentctl.models.mixture.components import Factor, Gaussian
 from momentctl.models.mixture.layout import SourceLayout
-from momentctl.models.mixture.partition import Gaussians
 from momentctl.models.mixture.terms import Items, MappedSum, Staged, Term
-from momentctl.models.quadrature.inversion import round_cloud
+from momentctl.native import Struct
+from momentctl.native.laws import law
 
 LEAST_SPREAD = 1e-6
 """In half widths, for a population that has no spread at all."""
@@ -32,11 +34,6 @@ _SHARE = 0.99
 # Overlaps are taken at a resolution of this share of the population's spread. The flow among narrower components
 # would be arbitrarily stiff.
 _RESOLUTION = 0.02
-# Components on one point would stay together for ever. They start this share of the population's spread apart, or of
-# the distance over which noise outweighs the laws if that is longer. The variance errs by about its square.
-_PARTING = 0.01
-# That distance is sought among this many shares of the half widths, from `LEAST_SPREAD` up.
-_TRIED_DISTANCES = 200
 _TINY = 1e-300
 
 
@@ -50,50 +47,41 @@ def exchanges(swarm: Swarm, count: int) -> bool:
         return False
     if swarm.equations.bounded or not swarm.equations.additive:
         return True
-    return any(degree(law, axes) > 1 for law in (swarm.own_rate, swarm.pair_rate) if law is not None)
+    return any(degree(rate, axes) > 1 for rate in (swarm.own_rate, swarm.pair_rate) if rate is not None)
 
 
-def parted(swarm: Swarm, components: Gaussians) -> Gaussians:
-    """Return `components` with those that coincide moved a little apart, along the noise and about their own place."""
-    weights, means, covariances = components
-    _, groups, sizes = np.unique(means, axis=0, return_inverse=True, return_counts=True)
-    if sizes.max() == 1:
-        return components
+def outweighing(swarm: Swarm) -> Graph:
+    """Return (a point, a distance along the noise, the context) → whether the laws outweigh the noise that far off."""
+    assert swarm.diffusion is not None
+    equations = swarm.equations
+    team = swarm.team
+    point, _, _, common, context = equations.rate.symbols()
+    distance = ca.SX.sym("distance")
+    given = (ca.DM.zeros(common.numel()), context)
+    # The leaders are not known yet. Beside the crowd they give the shortest distance.
+    beside = ca.repmat(ca.vertcat(point[: team.dimension], ca.DM.zeros(team.states - team.dimension)), team.count)
+
+    def rate(x: ca.SX) -> ca.SX:
+        crowd = ca.SX(0, 1) if equations.pair_term is None else equations.pair_term.function(x, point, *given)
+        return equations.rate.function(x, crowd, beside, *given)
+
+    directions = swarm.diffusion.T / np.linalg.norm(swarm.diffusion)
+    changes = [ca.norm_2(rate(point + distance * ca.DM(step)) - rate(point)) for step in (*directions, *-directions)]
+    return Graph.of([point, distance, context], distance * ca.mmax(ca.vertcat(*changes)) > np.sum(swarm.diffusion**2))
+
+
+def parting_struct(swarm: Swarm, count: int, outweighed: Graph) -> Struct:
+    """Return the `Parting` of `parting.c` for `count` components."""
     assert swarm.diffusion is not None
     directions = swarm.diffusion / np.linalg.norm(swarm.diffusion)
-    spread = np.linalg.norm(np.sqrt(weights @ (means - weights @ means) ** 2) @ directions)
-    means = means.copy()
-    for group in np.flatnonzero(sizes > 1):
-        rows = np.flatnonzero(groups.ravel() == group)
-        offsets = round_cloud(len(rows), directions.shape[1]) @ directions.T
-        offsets *= _PARTING * max(float(spread), _noisy_distance(swarm, means[rows[0]], directions))
-        means[rows] = swarm.moved(means[rows], means[rows] + offsets)
-    return Gaussians(weights, means, covariances)
-
-
-def _noisy_distance(swarm: Swarm, point: Array, directions: Array) -> float:
-    """Return how far noise spreads agents from `point`, along `directions` `(n, k)`, before laws or walls matter."""
-    assert swarm.diffusion is not None
-    steps = np.vstack([directions.T, -directions.T])
-    farthest = np.linalg.norm(swarm.states.half_widths @ np.abs(directions))
-    distances = np.geomspace(LEAST_SPREAD, 1, _TRIED_DISTANCES) * farthest
-    others = point + distances[:, None, None] * steps
-    equations = swarm.equations
-    given = (np.zeros(equations.rate.sizes[3]), swarm.context())
-    # The leaders are not known yet. Beside the crowd they give the shortest distance.
-    beside = np.zeros((swarm.team.count, swarm.team.states))
-    beside[:, : swarm.team.dimension] = point[: swarm.team.dimension]
-
-    def rate(points: Array) -> Array:
-        crowd = np.zeros(0) if equations.pair_term is None else equations.pair_term(points, point, *given)
-        return equations.rate(points, crowd, beside.ravel(), *given)
-
-    change = rate(others) - rate(point)
-    felt = distances * np.linalg.norm(change, axis=2).max(axis=1) > np.sum(swarm.diffusion**2)
-    if swarm.geometry:
-        clearance = swarm.geometry.clearance(point[None, : swarm.domain.dimension])[0]
-        felt |= distances > max(clearance, _PARTING * min(swarm.geometry.size, swarm.domain.inner_radius))
-    return float(distances[felt].min(initial=distances[-1]))
+    return Struct(
+        "Parting",
+        sources=directions.shape[1],
+        farthest=np.linalg.norm(swarm.states.half_widths @ np.abs(directions)),
+        directions=directions,
+        offsets=round_cloud(count, directions.shape[1]) @ directions.T,
+        outweighed=law(outweighed),
+    )
 
 
 def exchange(layout: SourceLayout, box: Box, noise: Array, openness: MappedSum | None) -> Term:

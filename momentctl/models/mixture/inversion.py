@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from momentctl.agents.swarm import Swarm
-from momentctl.clouds.ellipsoids import LowMoments, roots, stretching
+from momentctl.clouds.ellipsoids import LowMoments, root_of, stretching
 from momentctl.clouds.entropy import entropy_weights
 from momentctl.core.checks import Array
 from momentctl.kernels import Kernels
@@ -118,7 +118,7 @@ class ComponentsFromMoments:
         return Gaussians(shares / shares.sum(), unknowns[:, :n], factors @ factors.swapaxes(1, 2)), error
 
     def _root(self, covariance: Array) -> Array:
-        return roots(covariance, self._box.half_widths)[0]
+        return root_of(covariance, self._box.half_widths)
 
     def _moved_to(self, components: Gaussians, center: Array, covariance: Array) -> Gaussians:
         """Return `components` under an affine map that gives them this centroid and covariance."""

@@ -12,19 +12,19 @@ from momentctl.core.checks import Array, as_vector
 from momentctl.core.graph import Graph
 from momentctl.kernels.base import Kernels
 from momentctl.models.closure import Parts, Reduced, shared_property
-from momentctl.models.mixture.components import triangle_places
-from momentctl.models.mixture.diffusion import exchanges, parted
+from momentctl.models.mixture.components import Gaussian, triangle_places
+from momentctl.models.mixture.diffusion import exchanges, outweighing, parting_struct
 from momentctl.models.mixture.equations import MixtureEquations, repaired
 from momentctl.models.mixture.exits import departed_component, departed_moments
 from momentctl.models.mixture.inversion import ComponentsFromMoments
 from momentctl.models.mixture.layout import SourceLayout
 from momentctl.models.mixture.means import component_means, component_points
-from momentctl.models.mixture.partition import Gaussians, partition
+from momentctl.models.mixture.partition import Gaussians, partition_struct, warn_of_mixed_kinds
 from momentctl.models.mixture.structure import nonlinear_axes
 from momentctl.models.mixture.walls import confined_mean
-from momentctl.models.model import MomentModel
+from momentctl.models.reduction import NativeClosure
 from momentctl.models.stored import saved_as
-from momentctl.native import Evaluator
+from momentctl.native import Evaluator, Struct
 from momentctl.storage.container import Record, Tree
 
 MAX_COMPONENTS = 64
@@ -40,7 +40,7 @@ _LEAST_OTHER_SPREAD = 0.05
 
 
 @saved_as("mixture")
-class MixtureModel(MomentModel):
+class MixtureModel(NativeClosure):
     """A model that takes the population to be Σ wₐ N(mₐ, Pₐ), with `components` Gaussians on n axes.
 
     Each follows ṁ = E[f] and Ṗ = J P + P Jᵀ + σσᵀ, where f is an agent's rate and J = E[∇f]. The population's
@@ -76,54 +76,46 @@ class MixtureModel(MomentModel):
         points, weights = Evaluator(self._particles)(state[: self.size], state[self.constant_rows])
         return points.reshape(weights.size, -1), np.maximum(weights.ravel(), 0)
 
-    def from_agents(self, agents: Array, weights: Array) -> Reduced:
+    def reduction(self, agents: int) -> Struct:
         within = self.swarm.fenced
-        present = self.swarm.equations.exits.present(agents) & (weights > 0) if self.swarm.exits else slice(None)
-        if not weights[present].size:
-            # All have left, and the components stand by with no weight.
-            idle = partition(within, within.expelled(agents[:1]), np.ones(1), self.components)
-            return self._reduced(idle, agents, weights, remaining=0.0)
-        components = partition(within, agents[present], weights[present], self.components)
-        return self._reduced(parted(within, components) if self._exchanges else components, agents, weights)
+        return Struct(
+            "Reduction",
+            terrain=self.swarm.equations.exits.terrain(),
+            partition=partition_struct(within, self.components, agents),
+            parting=self._outweighing and parting_struct(within, self.components, self._outweighing),
+        )
+
+    def check_reduction(self, reduction: Struct, mismatch: float) -> None:
+        warn_of_mixed_kinds(self.swarm.fenced, reduction.partition)
 
     def from_moments(self, moments: Array, project: bool) -> Reduced:
-        components, mismatch = self._inversion(moments, project)
-        remaining = self.swarm.equations.exits.present(components.means)
-        return self._reduced(components, components.means, components.weights, remaining)._replace(mismatch=mismatch)
-
-    def _reduced(self, components: Gaussians, agents: Array, shares: Array, remaining: Any = 1.0) -> Reduced:
-        """Return the blocks of the state for the `remaining` share of `components`, and for `agents` in the exits."""
-        weights, means, covariances = components
+        (weights, means, covariances), mismatch = self._inversion(moments, project)
         entries = np.hstack([means, covariances[:, np.tri(means.shape[1], dtype=bool)]]).ravel()
         if not self.swarm.exits:
-            return Reduced(entries, weights)
-        places = self.swarm.equations.exits.places(agents)
+            return Reduced(entries, weights, mismatch)
+        places = self.swarm.equations.exits.place(means)[:, 0]
         members = [places == 1 + k for k in range(len(self.swarm.exits))]
-        departed = [departed_moments(self.swarm.states, agents[own], shares[own]) for own in members]
-        return Reduced(np.concatenate([entries, remaining * weights, *departed]), weights / weights.sum())
+        departed = [departed_moments(self.swarm.states, means[own], weights[own]) for own in members]
+        return Reduced(np.concatenate([entries, (places == 0) * weights, *departed]), weights / weights.sum(), mismatch)
 
-    def population_scale(self, state: Array) -> Array:
-        return self._population_scale(state, self.swarm.states.half_widths)
-
-    def _population_scale(self, state: Array, half_widths: Array) -> Array:
-        n = len(half_widths)
+    def _symbolic_scale(self, parts: Parts, half_widths: ca.SX) -> ca.SX:
+        box = self.swarm.states
+        n = box.dimension
         d = self.domain.dimension
-        weights = state[self.constant_rows]
-        entries = state[self._layout.components]
-        variances = entries[:, n + triangle_places(n).diagonal()] + (entries[:, :n] - weights @ entries[:, :n]) ** 2
-        spreads = np.sqrt(np.maximum(weights @ variances, 0)) / half_widths
+        entries = ca.reshape(parts.population[: self._layout.components.size], -1, self.components)
+        offsets = entries[:n, :] - ca.repmat(entries[:n, :] @ parts.constants, 1, self.components)
+        variances = entries[(n + triangle_places(n).diagonal()).tolist(), :] + offsets**2
+        spreads = ca.sqrt(ca.fmax(variances @ parts.constants, 0)) / half_widths
         # A crowd may turn, so all position axes share the largest spread. A point has none to go by.
-        largest = spreads[:d].max()
-        spreads[:d] = max(largest, _LEAST_POSITION_SPREAD) if largest > 0 else _LEAST_OTHER_SPREAD
-        spreads[d:] = np.maximum(spreads[d:], _LEAST_OTHER_SPREAD)
-        spreads = half_widths * np.minimum(spreads, 1 / _MEAN_SCALE)
-        products = np.outer(spreads, spreads)[np.tri(n, dtype=bool)]
-        scale = np.ones(self.size)
-        scale[self._layout.components] = np.append(_MEAN_SCALE * spreads, _COVARIANCE_SCALE * products)
-        if self.swarm.exits:
-            box = self.swarm.states
-            scale[self._layout.departed] = departed_moments(box, box.upper[None], np.ones(1))
-        return scale
+        largest = ca.mmax(spreads[:d])
+        spreads = ca.fmax(spreads, _LEAST_OTHER_SPREAD)
+        spreads[:d] = ca.if_else(largest > 0, ca.fmax(largest, _LEAST_POSITION_SPREAD), _LEAST_OTHER_SPREAD)
+        spreads = half_widths * ca.fmin(spreads, 1 / _MEAN_SCALE)
+        own = Gaussian(_MEAN_SCALE * spreads, _COVARIANCE_SCALE * spreads @ spreads.T).entries
+        departed = np.tile(departed_moments(box, box.upper[None], np.ones(1)), len(self.swarm.exits))
+        return ca.vertcat(
+            ca.repmat(own, self.components), ca.DM.ones(self.components * bool(self.swarm.exits)), departed
+        )
 
     @property
     def position_rows(self) -> Array:
@@ -179,8 +171,8 @@ class MixtureModel(MomentModel):
         return population
 
     @shared_property
-    def _exchanges(self) -> bool:
-        return exchanges(self.swarm, self.components)
+    def _outweighing(self) -> Graph | None:
+        return outweighing(self.swarm.fenced) if exchanges(self.swarm, self.components) else None
 
     @shared_property
     def _equations(self) -> MixtureEquations:

@@ -8,11 +8,47 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from momentctl.core.checks import Array
 from momentctl.models.closure import Parts
 from momentctl.models.projection.protocol import Projected
 from momentctl.models.projection.terms import driven_gradient
+
+# Beside the largest, a coefficient of this size is rounding.
+_ROUNDING = 1e-13
+# Blocks are worth their bookkeeping if there are no more than this many, with no more than this share of the entries.
+_MOST_BLOCKS = 16
+_MOST_FILLED = 0.6
+
+
+class BlockMatrix:
+    """A constant `matrix` that multiplies columns, block by block if some order of its rows and columns shows any.
+
+    A law that is even in each of d axes couples only kernels whose parities agree, which leaves 2⁻ᵈ of its tensor.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        filled = sparse.csr_array(np.abs(matrix) > _ROUNDING * np.abs(matrix).max(initial=0))
+        _, labels = connected_components(sparse.bmat([[None, filled], [filled.T, None]]))
+        of_rows, of_columns = np.split(labels, [len(matrix)])
+        blocks = [
+            (np.flatnonzero(of_rows == k), np.flatnonzero(of_columns == k)) for k in np.intersect1d(of_rows, of_columns)
+        ]
+        if not 0 < len(blocks) <= _MOST_BLOCKS or sum(len(i) * len(j) for i, j in blocks) > _MOST_FILLED * matrix.size:
+            blocks = []
+        self._whole = None if blocks else ca.MX(ca.DM(matrix))
+        self._blocks = [(ca.MX(ca.DM(matrix[np.ix_(i, j)])), j.tolist()) for i, j in blocks]
+        # A row of no block takes the zero that follows the blocks' results.
+        rows = [row for i, _ in blocks for row in i]
+        self._places = np.full(len(matrix), len(rows))
+        self._places[rows] = np.arange(len(rows))
+
+    def __matmul__(self, column: Any) -> Any:
+        if self._whole is not None:
+            return self._whole @ column
+        return ca.vertcat(*(block @ column[entries] for block, entries in self._blocks), 0)[self._places.tolist()]
 
 
 class ProjectedEquations:
@@ -24,7 +60,7 @@ class ProjectedEquations:
         self._leader_kernels = model.leader_kernels
         self._coefficients = model.coefficients
         self._variations = model.dependence.variations
-        self._matrices = {name: ca.MX(ca.DM(matrix.T)) for name, matrix in self._flat_tensors().items()}
+        self._matrices = {name: BlockMatrix(matrix.T) for name, matrix in self._flat_tensors().items()}
 
     def rate(self, parts: Parts) -> Any:
         """Return ż."""

@@ -16,13 +16,15 @@ from momentctl.core.graph import Graph
 from momentctl.core.immutable import read_only
 from momentctl.kernels.base import Kernels
 from momentctl.models.closure import Parts, Reduced, shared_property
-from momentctl.models.model import MomentModel
 from momentctl.models.projection.coefficients import Coefficients, Dependence, FitReport
 from momentctl.models.projection.equations import ProjectedEquations
 from momentctl.models.projection.record import check_matrices, projection_tree, read_projection
 from momentctl.models.projection.residuals import largest_residuals
 from momentctl.models.projection.terms import FittedTerm, at_rest, driven_gradient, terms
+from momentctl.models.reduction import NativeClosure
 from momentctl.models.stored import saved_as
+from momentctl.native import Struct
+from momentctl.native.laws import law
 from momentctl.storage.container import Record, Tree
 
 # Coefficients of an output below this share of its largest are rounding, and leaving them out keeps it sparse.
@@ -30,7 +32,7 @@ _NEGLIGIBLE = 1e-15
 
 
 @saved_as("projection", since=1)
-class ProjectedModel(MomentModel):
+class ProjectedModel(NativeClosure):
     """The model ṁ = A m + B(m, m) + C(Y) m + (G u)ᵀ Λ m, whose right-hand side was fitted in the span of its kernels.
 
     The state holds the moments of `kernels.orthonormal`, which stay well scaled for any kernels. `A`, `B`,
@@ -119,11 +121,11 @@ class ProjectedModel(MomentModel):
 
     def field_matrix(self, positions: Array) -> Array:
         """Return the general field's part of C in orthonormal kernels, at checked leader `positions` or states."""
-        law = self.swarm.leader_field
+        field = self.swarm.leader_field
         tensors = self.coefficients
-        if law is None or tensors.field_points is None:
+        if field is None or tensors.field_points is None:
             return np.zeros((self.size, self.size))
-        velocity = law(tensors.field_points, at_rest(positions, law.sizes[1] // len(positions)).ravel())
+        velocity = field(tensors.field_points, at_rest(positions, field.sizes[1] // len(positions)).ravel())
         return np.einsum("qki,qi->kq", self._field_gradient, velocity) @ tensors.field_projector
 
     @property
@@ -169,11 +171,12 @@ class ProjectedModel(MomentModel):
                     "swarm.replace(parameters=...) again, or use Quadrature() or Mixture(), which can vary any."
                 )
 
-    def from_agents(self, agents: Array, weights: Array) -> Reduced:
-        return Reduced(self.kernels.orthonormal.weighted_sum(agents, weights), np.zeros(0))
+    def reduction(self, agents: int) -> Struct:
+        kernels = law(self.kernels.orthonormal.graph, hot=True)
+        return Struct("Reduction", terrain=self.swarm.equations.exits.terrain(), kernels=kernels)
 
-    def from_sample(self, agents: Array) -> Reduced:
-        return Reduced(self.kernels.orthonormal.weighted_sum(agents), np.zeros(0))
+    def from_agents(self, agents: Array, weights: Array | None) -> Reduced:
+        return Reduced(self.kernels.orthonormal.weighted_sum(agents, weights), np.zeros(0))
 
     def from_moments(self, moments: Array, project: bool) -> Reduced:
         return Reduced(moments, np.zeros(0))
@@ -181,9 +184,9 @@ class ProjectedModel(MomentModel):
     def compile_reduction(self) -> bool:
         return self.kernels.orthonormal.compile()
 
-    def population_scale(self, state: Array) -> Array:
+    def _symbolic_scale(self, parts: Parts, half_widths: ca.SX) -> ca.SX:
         # Orthonormal moments of a population that fills the domain are of size 1.
-        return np.ones(self.size)
+        return ca.SX.ones(self.size)
 
     def record(self) -> Tree:
         """Return what a saved file holds of this model besides its swarm and kernels."""

@@ -1,19 +1,21 @@
 """Find a few weighted nodes from moments alone, or tell why no population has them."""
 
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from momentctl.clouds.clustering import cluster
-from momentctl.clouds.ellipsoids import LowMoments, roots
+from momentctl.clouds.ellipsoids import LowMoments, root_of
 from momentctl.clouds.entropy import entropy_weights
-from momentctl.clouds.matching import MATCHED, Frame, Matcher, Matching, Nodes
+from momentctl.clouds.matching import MATCHED, Matcher, Nodes
 from momentctl.clouds.points import round_cloud
 from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.immutable import Immutable
 from momentctl.kernels import Kernels
 from momentctl.models.quadrature.space import Space
+from momentctl.native import Struct, installed
 from momentctl.reconstruction.possible import nearest_atoms
 
 POSSIBLE = 2e-5
@@ -45,8 +47,10 @@ class NodesFromMoments(Immutable):
         d = box.dimension
         center, covariance = self._low_moments(moments)
         center = center.clip(*box.bounds)
-        root, _ = roots(covariance, box.half_widths)
-        matching = Matching(Frame(np.zeros(d), np.eye(d)), moments, np.arange(len(moments)), root, self.space.bounds)
+        root = root_of(covariance, box.half_widths)
+        rows: dict[str, Any] = {"target": moments, "chosen": np.arange(len(moments)), "chosen_count": len(moments)}
+        frame = np.vstack([np.zeros(d), np.eye(d)])
+        matching = self._matcher.struct(self.count, **rows, frame=frame, root=root, bounds=self.space.bounds, reweigh=1)
 
         ball = center + round_cloud(_POINTS_PER_NODE * self.count, d) @ root.T
         best = self._from_cloud(matching, ball, np.full(len(ball), 1 / len(ball)))
@@ -69,11 +73,16 @@ class NodesFromMoments(Immutable):
             )
         return best
 
-    def _from_cloud(self, matching: Matching, points: Array, weights: Array) -> Nodes:
+    def _from_cloud(self, matching: Struct, points: Array, weights: Array) -> Nodes:
         """Return the clusters of a weighted cloud, moved to the moments."""
         if len(points) > self.count:
             points, weights = cluster(points, weights, self.count)
-        return self.space.match(self._matcher, matching, self.space.expelled(points.clip(*matching.bounds)), weights)
+        points = self.space.expelled(points.clip(*matching.bounds))
+        nodes = Struct("Nodes", count=len(points), points=points, weights=np.array(weights))
+        mismatch = installed("reduction").function("match_within", float)(
+            self.space.struct(self.count), matching, nodes
+        )
+        return Nodes(nodes.points, nodes.weights, mismatch)
 
     def _reason(self, moments: Array, covariance: Array) -> str:
         constant = self.basis.constant

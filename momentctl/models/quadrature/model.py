@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from momentctl.agents.swarm import Swarm
-from momentctl.clouds.clustering import cluster
 from momentctl.core.checks import Array, check_memory
 from momentctl.core.errors import InputError
 from momentctl.core.graph import Graph
 from momentctl.kernels.base import Kernels
 from momentctl.models.closure import Parts, Reduced, shared_property
-from momentctl.models.model import MomentModel
 from momentctl.models.quadrature.equations import NodeEquations
 from momentctl.models.quadrature.nodes import NodeFinder, Nodes
 from momentctl.models.quadrature.space import joined_axes
+from momentctl.models.reduction import NativeClosure
 from momentctl.models.stored import saved_as
+from momentctl.native import Struct
 from momentctl.storage.container import Record, Since, Tree
 
 MAX_NODES = 400
@@ -31,12 +31,10 @@ _JACOBIAN_COPIES = 40
 # this share of the box and the whole.
 _WIDTH = 4
 _LEAST_SCALE = 1e-3
-# Once all agents have left, they take this share of the nodes.
-_OF_NODES_FOR_EXITS = 0.5
 
 
 @saved_as("quadrature", since=1)
-class QuadratureModel(MomentModel):
+class QuadratureModel(NativeClosure):
     """A model that reads the moments m = Σ wₐ φ(zₐ) off `nodes` points zₐ, each moved as an agent is:
 
         żₐ = f(zₐ) + Σ_b w_b g(zₐ, z_b) + the leaders' terms, less its part into a wall.
@@ -68,17 +66,22 @@ class QuadratureModel(MomentModel):
     def position_rows(self) -> NDArray[np.intp]:
         return np.arange(self.size).reshape(self.nodes, -1)[:, : self.domain.dimension]
 
-    def from_agents(self, agents: Array, weights: Array) -> Reduced:
-        return self._reduced(self._nodes(agents, weights))
+    def reduction(self, agents: int) -> Struct:
+        nodes = Struct(
+            "Nodes", points=np.zeros((self.nodes, self.swarm.states.dimension)), weights=np.zeros(self.nodes)
+        )
+        terrain = self.swarm.equations.exits.terrain()
+        return Struct("Reduction", terrain=terrain, finder=self._finder.struct(agents), nodes=nodes)
 
-    def from_sample(self, agents: Array) -> Reduced:
-        return self._reduced(self._nodes(agents, None))
+    def check_reduction(self, reduction: Struct, mismatch: float) -> None:
+        if np.isnan(mismatch):
+            raise InputError(
+                f"nodes must be at least {1 + len(self.swarm.exits)}, for the crowd and for each exit in use, got "
+                f"{self.nodes}. Pass Quadrature(nodes=...) with more."
+            )
 
     def from_moments(self, moments: Array, project: bool) -> Reduced:
         return self._reduced(self._moment_finder.from_moments(moments, project))
-
-    def compile_reduction(self) -> bool:
-        return self._finder.compile()
 
     def particles(self, state: Array) -> tuple[Array, Array]:
         constants = state[self.constant_rows]
@@ -90,16 +93,13 @@ class QuadratureModel(MomentModel):
             points[~self.swarm.equations.exits.present(points), self.domain.dimension : self.swarm.moving_states] = 0
         return points[weights > 0], weights[weights > 0]
 
-    def population_scale(self, state: Array) -> Array:
-        return self._population_scale(state, self.swarm.states.half_widths)
-
-    def _population_scale(self, state: Array, half_widths: Array) -> Array:
-        points = state[: self.size].reshape(self.nodes, -1)
-        weights = state[self.constant_rows][: self.nodes]
+    def _symbolic_scale(self, parts: Parts, half_widths: ca.SX) -> ca.SX:
         half_widths = half_widths[: self.swarm.moving_states]
-        spread = np.sqrt(np.maximum(weights, 0) @ ((points - weights @ points) / half_widths) ** 2).max()
-        share = min(max(_WIDTH * spread, _LEAST_SCALE), 1.0) if spread > 0 else 1.0
-        return np.tile(share * half_widths, self.nodes)
+        points = ca.diag(1 / half_widths) @ ca.reshape(parts.population, -1, self.nodes)
+        weights = parts.constants[: self.nodes]
+        spread = ca.sqrt(ca.mmax((points - ca.repmat(points @ weights, 1, self.nodes)) ** 2 @ ca.fmax(weights, 0)))
+        share = ca.if_else(spread > 0, ca.fmin(ca.fmax(_WIDTH * spread, _LEAST_SCALE), 1), 1)
+        return ca.repmat(share * half_widths, self.nodes)
 
     def record(self) -> Tree:
         """Return what a saved file holds of this model besides its swarm and kernels."""
@@ -148,34 +148,6 @@ class QuadratureModel(MomentModel):
     def _moment_finder(self) -> NodeFinder:
         """Moments count those who have left too, so this one may put nodes in the exits."""
         return NodeFinder(self.kernels, self.nodes, self.swarm.replace(exits=())) if self.swarm.exits else self._finder
-
-    def _nodes(self, agents: Array, weights: Array | None) -> Nodes:
-        """Return nodes for `agents`. Those in each exit get nodes of their own, which keeps the share that has left."""
-        if not self.swarm.exits or (places := self.swarm.equations.exits.places(agents)).max() == 0:
-            return self._finder.from_agents(agents, weights)
-        weights = np.full(len(agents), 1 / len(agents)) if weights is None else weights
-        groups = [places == place for place in np.unique(places[weights > 0])]
-        if len(groups) > self.nodes:
-            raise InputError(
-                f"nodes must be at least {len(groups)}, for the crowd and for each exit in use, got {self.nodes}. "
-                "Pass Quadrature(nodes=...) with more."
-            )
-        points: list[Array] = []
-        shares = []
-        for members in groups[::-1]:
-            mass = weights[members].sum()
-            own = weights[members] / mass
-            room = self.nodes - sum(map(len, points))
-            if (place := places[members][0]) == 0:
-                found = self._finder.from_agents(agents[members], own, room)
-            else:
-                # They stay where they are, so a few hold all that matters of them.
-                count = max(1, int(_OF_NODES_FOR_EXITS * mass * self.nodes))
-                centers, own = cluster(agents[members], own, min(count, room - len(groups) + len(points) + 1))
-                found = Nodes(self.swarm.equations.exits.within(place - 1)(centers), own, 0.0)
-            points.append(found.points)
-            shares.append(mass * found.weights)
-        return Nodes(np.vstack(points), np.concatenate(shares), found.mismatch)
 
     def _reduced(self, found: Nodes) -> Reduced:
         """Return the blocks of the state for these nodes. Spare ones stand on the first, where the laws are finite."""

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from momentctl.agents.swarm import Swarm
-from momentctl.clouds.matching import Matcher, Matching, Nodes
+from momentctl.clouds.points import box_struct
 from momentctl.core.checks import Array
 from momentctl.core.immutable import Immutable
 from momentctl.kernels.base import Kernels
+from momentctl.native import Struct
 
 Mask = NDArray[np.bool_]
 
@@ -20,10 +21,6 @@ _JOINED = 1e-6
 _SEAM_SAMPLES = 20
 # In half widths. A node on the upper end of a periodic axis would be read at the lower one.
 _SEAM_MARGIN = 1e-9
-# Each round pins the nodes that a wall has stopped, and moves the others again.
-_WALL_ROUNDS = 3
-# In half widths. A wall holds a point off by less than this, which is no obstacle to its move.
-_STOPPED = 1e-8
 
 
 class Space(Immutable):
@@ -32,7 +29,7 @@ class Space(Immutable):
     Attributes:
         box: The whole states.
         positions: How many of its leading axes are positions.
-        traits: The indices of the axes that are traits.
+        first_trait: Where its traits begin.
         walled: Whether there are walls, besides the edge of a closed domain, which `bounds` keep.
     """
 
@@ -41,7 +38,7 @@ class Space(Immutable):
         self._swarm = swarm
         self.box = kernels.domain if swarm is None else swarm.states
         self.positions = self.box.positions.dimension
-        self.traits = np.arange(self.box.dimension if swarm is None else swarm.moving_states, self.box.dimension)
+        self.first_trait = self.box.dimension if swarm is None else swarm.moving_states
         self.walled = swarm is not None and len(swarm.walls) > 0
 
     @cached_property
@@ -56,17 +53,6 @@ class Space(Immutable):
         bounds = np.array([box.lower, box.upper - _SEAM_MARGIN * box.half_widths * box.periodic])
         return np.where(self.circular, [[-np.inf], [np.inf]], bounds)
 
-    def unwrapped(self, points: Array, weights: Array) -> Array:
-        """Return the copies of `points` nearest to their circular mean, so that a crowd on a seam is one crowd."""
-        if not self.circular.any():
-            return points
-        period = 2 * self.box.half_widths[self.circular]
-        turns = points[:, self.circular] / period
-        mean = np.arctan2(weights @ np.sin(2 * np.pi * turns), weights @ np.cos(2 * np.pi * turns)) / (2 * np.pi)
-        points = points.copy()
-        points[:, self.circular] -= period * np.round(turns - mean)
-        return points
-
     def units(self, covariance: Array) -> Array:
         """Return a unit for each axis `(d,)`: 1 for positions, and for the rest one that gives them a like spread."""
         widths = self.box.half_widths
@@ -74,12 +60,6 @@ class Space(Immutable):
         units = np.sqrt(variances / variances[: self.positions].mean())
         units[: self.positions] = 1
         return units
-
-    def in_wall(self, points: Array) -> Mask:
-        """Return which of `points` `(n, d)` lie inside a wall."""
-        if self._swarm is None:
-            return np.zeros(len(points), dtype=bool)
-        return self._swarm.geometry.clearance(points[:, : self.positions], 0.0) < 0
 
     def expelled(self, points: Array) -> Array:
         """Return `points` `(n, d)`, with any that is inside a wall put on its face."""
@@ -89,27 +69,16 @@ class Space(Immutable):
         """Return `end` `(n, d)`, but where the way from `start` meets a wall, the place where that leads instead."""
         if self._swarm is None or not self._swarm.geometry:
             return end
-        d = self.positions
-        moves = np.linalg.norm((end - start)[:, :d], axis=1)
-        near = self._swarm.geometry.clearance(start[:, :d], moves.max()) <= moves
-        confined = end.copy()
-        if near.any():
-            confined[near, :d] = self._swarm.moved(start[near], end[near])[:, :d]
-        return confined
+        return np.hstack([self._swarm.moved(start, end)[:, : self.positions], end[:, self.positions :]])
 
-    def match(self, matcher: Matcher, matching: Matching, points: Array, weights: Array) -> Nodes:
-        """Return `points` and `weights` moved to the moments, with no node carried into a wall or across one."""
-        if not self.walled:
-            return matcher.match(matching, points, weights)
-        pinned = np.zeros(len(points), dtype=bool)
-        for _ in range(_WALL_ROUNDS):
-            nodes = matcher.match(matching, points, weights, ~pinned)
-            confined = self.confined(points, nodes.points)
-            blocked = (np.abs(confined - nodes.points) > _STOPPED * self.box.half_widths).any(axis=1)
-            if not blocked.any():
-                return nodes
-            pinned |= blocked
-        return matcher.judged(matching, confined, nodes.weights)
+    def struct(self, capacity: int) -> Struct:
+        """Return the `Space` of `space.c`, for at most `capacity` nodes."""
+        if self._swarm is None:
+            terrain = Struct("Terrain", box=box_struct(self.box, self.first_trait))
+        else:
+            terrain = self._swarm.equations.exits.terrain()
+        fields = {"walled": self.walled, "circular": self.circular, "bounds": self.bounds}
+        return Struct("Space", width=self.box.dimension, capacity=capacity, terrain=terrain, **fields)
 
 
 def joined_axes(kernels: Kernels) -> Mask:

@@ -9,6 +9,9 @@
 #define COVERED 1e-14
 /* A group with less scatter than this is one point, if all points together have a spread near 1. */
 #define COINCIDENT 1e-12
+/* Two points are equally far from their mean. Within this share the first is taken, so that rounding does not choose.
+ */
+#define TIED 1e-4
 
 /* At most `capacity` clusters of a sample of `size` points. `thinned` keeps at most `most_points` and the outermost. */
 typedef struct {
@@ -177,7 +180,8 @@ API void stratify(Clusters *c, Int dimension, Int count, const double *states, c
   EACH(i, count) {
     EACH(k, n) scaled[k] = states[i * n + k] * scales[k];
     const int label = nearest_center(c->centers, c->count, n, scaled, &distance);
-    if (central[label] < 0 || distance < c->distances[label]) c->distances[label] = distance, central[label] = i;
+    if (central[label] < 0 || distance < (1 - TIED) * c->distances[label])
+      c->distances[label] = distance, central[label] = i;
     c->shares[label] += weights[i];
     if (labels) labels[i] = label;
   }

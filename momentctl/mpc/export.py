@@ -7,12 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from momentctl.agents.swarm import Swarm
+from momentctl.core.checks import Array
 from momentctl.core.errors import InputError
 from momentctl.core.files import PathLike, replacing
 from momentctl.mpc.assembly import SOLVER_SHARE, Assembly, Settings, Specification
 from momentctl.mpc.pilot import Brief
+from momentctl.native import Struct
 from momentctl.native.programs import with_includes
 from momentctl.native.standalone import Standalone, c_number, c_table
+from momentctl.solvers.qp.program import POOL
 from momentctl.solvers.transcription import Transcription
 
 _TEMPLATES = Path(__file__).with_name("exported")
@@ -42,7 +45,7 @@ def export_controller(
         raise InputError(f"to_c needs a controller that runs without Python, got {found}. {remedy}")
     model = specification.model
     swarm = model.swarm
-    block = Standalone(assembly.struct, "controller")
+    block = Standalone(assembly.struct, "controller", lambda: _turns(assembly.struct, settings))
     goals = specification.receding.objective.goals
     values = {
         "GOALS": "".join(f"\n     {k}: {_comment(repr(goal))}" for k, goal in enumerate(goals)),
@@ -77,6 +80,28 @@ def export_controller(
     for file, text in files.items():
         with replacing(Path(folder, file)) as scratch:
             scratch.write_text(text, encoding="utf-8")
+
+
+def _turns(controller: Struct, settings: Settings) -> list[list[Array]]:
+    """Return the large scratch arrays of each part of a step. No part calls another, or leaves it anything in them."""
+
+    def arrays(kind: str, *names: str, within: Struct | None = controller) -> list[Array]:
+        found = [each for _, each in within.walk() if each.kind == kind] if within else []
+        return [getattr(each, name) for each in found for name in names]
+
+    solver = controller.solver
+    subproblem = solver.subproblem
+    clusters = ("sample", "weights", "distances", "labels", "trial", "axes")
+    return [
+        arrays("Sample", "sighted", "weights", "order", "particles"),
+        arrays("Supervisor", "points", "weights", "ways", "order")
+        + arrays("Clusters", *clusters, within=controller.supervisor),
+        [solver.rollout.rate.work],
+        [solver.rollout.linearize.work],
+        [subproblem.jacobians, subproblem.differentiate.work, subproblem.expand.work],
+        # A deadline may leave a program unfinished until the next step.
+        [] if settings.deadline else arrays("ActiveSet", *POOL),
+    ]
 
 
 def _needs_of_python(assembly: Assembly, settings: Settings, brief: Brief | None) -> Iterator[tuple[str, str]]:

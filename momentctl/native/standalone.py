@@ -4,7 +4,7 @@ No table holds a pointer, so all of them can stay in flash memory. `link_block` 
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from textwrap import fill
 from typing import Any
@@ -15,11 +15,11 @@ import numpy as np
 from momentctl.native.binding import Struct, address_of
 from momentctl.native.declarations import declared
 from momentctl.native.laws import compiled_functions
-from momentctl.native.source import fast_c, work_size
+from momentctl.native.source import fast_c
 from momentctl.native.workspace import MOST_COMPILED_STEPS
 
-MOST_LANES = 4
-"""Standalone code uses vectors of up to this many numbers."""
+MOST_LANES = 2
+"""Standalone code uses vectors of up to this many numbers, as aarch64 has. Wider ones would double the stack."""
 
 _C_TYPES = {np.dtype(np.float64): "double", np.dtype(np.longlong): "Int", np.dtype(np.intc): "int"}
 _COLUMNS = 120
@@ -35,10 +35,21 @@ class _Array:
     address: int
     values: np.ndarray
     constant: bool
+    turn: int | None = None
+
+    @property
+    def words(self) -> int:
+        return -(-self.values.nbytes // 8)
+
+    @property
+    def member(self) -> str:
+        return f"b->{self.name}" if self.turn is None else f"b->scratch.turn{self.turn}.{self.name}"
 
 
 class Standalone:
     """The tree `root` as C. Its laws and routines are changed for that, so the tree is of no other use afterwards.
+
+    `turns` gives groups of its arrays that hold nothing while another group is in use, and so can share their memory.
 
     Attributes:
         size: The bytes of the `Block` with pointers of 64 bits, which is the most.
@@ -46,7 +57,7 @@ class Standalone:
         spill: The bytes of stack that the generated functions may take.
     """
 
-    def __init__(self, root: Struct, name: str) -> None:
+    def __init__(self, root: Struct, name: str, turns: Callable[[], list[list[np.ndarray]]]) -> None:
         self._graphs: dict[Any, str] = {}
         self._functions: dict[int, ca.Function] = {}
         self._code: dict[int, str] = {}
@@ -62,9 +73,17 @@ class Standalone:
             id(struct): self._new_name(path.split("/")[-2] if path else name) for path, struct in root.walk()
         }
         self._arrays = self._merged_arrays()
+        self._turns = [
+            [each for each in self._arrays if each.address in {address_of(array) for array in group if array.size}]
+            for group in turns()
+        ]
+        for turn, group in enumerate(self._turns):
+            for each in group:
+                each.turn = turn
         words = sum(len(declared(struct.kind)) for struct in self._structs)
         words += sum(len(value) for *_, value in self._pointers() if isinstance(value, list))
-        self.size = 8 * (1 + words + sum(-(-each.values.nbytes // 8) for each in self._arrays if not each.constant))
+        words += sum(each.words for each in self._arrays if not each.constant and each.turn is None)
+        self.size = 8 * (1 + words + max(sum(each.words for each in group) for group in self._turns))
         self.tables = sum(each.values.nbytes for each in self._arrays if each.constant or each.values.any())
 
     def text(self) -> str:
@@ -109,8 +128,9 @@ class Standalone:
         self.spill = max([self.spill, *(8 * _SPILLED * each.sz_w() for each in scalar)])
         self._code[id(routine)] = function.name()
         routine.pointer_count = max(function.sz_arg(), function.sz_res())
+        routine.buffer = None
         routine.indices = np.zeros(function.sz_iw())
-        routine.work = np.zeros(work_size([function]))
+        routine.work = np.zeros(function.sz_w())
 
     def _new_name(self, name: str) -> str:
         self._taken[name] += 1
@@ -151,7 +171,7 @@ class Standalone:
             return f"&b->{self._names[id(value)]}"
         for each in self._arrays if value.size else ():
             if 0 <= (offset := address_of(value) - each.address) < each.values.nbytes:
-                array = f"{each.name}_table" if each.constant else f"b->{each.name}"
+                array = f"{each.name}_table" if each.constant else each.member
                 return f"{array} + {offset // value.itemsize}" if offset else array
         return "(void *)&b->empty"
 
@@ -161,9 +181,12 @@ class Standalone:
             if isinstance(value, list):
                 yield f"{'const ' * field.constant}{field.kind} *{owner}_{name}_list[{len(value)}];"
         yield "double empty; /* What arrays of no entries point at. */"
-        for each in self._arrays:
-            if not each.constant:
-                yield f"{_C_TYPES[each.values.dtype]} {each.name}[{each.values.size}];"
+        yield from (_declaration(each) for each in self._arrays if not each.constant and each.turn is None)
+        yield "union { /* Parts of a step that follow each other. */"
+        for turn, group in enumerate(self._turns):
+            if group:
+                yield f"  struct {{ {' '.join(map(_declaration, group))} }} turn{turn};"
+        yield "} scratch;"
 
     def _numbers(self) -> Iterator[str]:
         for struct in self._structs:
@@ -172,7 +195,7 @@ class Standalone:
                     yield f"b->{self._names[id(struct)]}.{name} = {c_number(value)};"
         for each in self._arrays:
             if not each.constant and each.values.any():
-                yield f"memcpy(b->{each.name}, {each.name}_table, sizeof b->{each.name});"
+                yield f"memcpy({each.member}, {each.name}_table, sizeof {each.member});"
 
     def _links(self) -> Iterator[str]:
         for owner, name, _, value in self._pointers():
@@ -197,6 +220,10 @@ def c_table(name: str, values: np.ndarray) -> str:
     """Return C that defines the constant array `name`."""
     entries = fill(", ".join(map(c_number, values.tolist())), _COLUMNS, initial_indent="  ", subsequent_indent="  ")
     return f"static const {_C_TYPES[values.dtype]} {name}[] = {{\n{entries}}};"
+
+
+def _declaration(array: _Array) -> str:
+    return f"{_C_TYPES[array.values.dtype]} {array.name}[{array.values.size}];"
 
 
 def _lines(statements: Iterable[str]) -> str:

@@ -15,6 +15,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import shapely
 from scipy.sparse.csgraph import dijkstra
 
 from momentctl.core.checks import Array
@@ -32,9 +33,13 @@ MAX_CORNERS = 2000
 
 # A polygon of this many sides stands for a curved obstacle. It is within 3.4% of a circle's radius.
 _CURVE_SIDES = 12
-# Paths pass corners at this share of the smallest obstacle's thickness, so that none is hidden by rounding.
+# Paths pass corners at between these shares of the smallest obstacle's thickness. The first keeps rounding from hiding
+# a corner. With the second, a crowd that slides along a wall to the best place on it has passed the corner.
 _CLEARANCE = 5e-3
-# Boxes are grown by this share of that distance, so that no ray slips between two that touch.
+_WIDE_CLEARANCE = 5e-2
+# They take no more than this share of the narrowest gap.
+_SHARE_OF_GAP = 0.2
+# Boxes are grown by this share of the clearance, so that no ray slips between two that touch.
 _OVERLAP = 1e-4
 
 
@@ -81,7 +86,10 @@ def _in_plane(destination: Array, obstacles: Sequence[Region], domain: Box) -> L
         return None
     loops = [ring for boundary in boundaries for ring in boundary.rings]
     _check_count(sum(map(len, loops)))
-    clearance = _CLEARANCE * min(boundary.thickness for boundary in boundaries)
+    thickness = min(boundary.thickness for boundary in boundaries)
+    lines = [shapely.LinearRing(loop) for loop in (*loops, domain.outline())]
+    gap = shapely.minimum_clearance(shapely.union_all(lines))
+    clearance = float(np.clip(_SHARE_OF_GAP * gap, _CLEARANCE * thickness, _WIDE_CLEARANCE * thickness))
     vertices, outwards = convex_corners(loops)
     corners = vertices + clearance * outwards
     useful = domain.contains(corners)

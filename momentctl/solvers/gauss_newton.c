@@ -66,7 +66,7 @@ typedef struct {
   Int warm; /* Whether the start is nearly solved. */
   double tolerance; /* A gain of less than this share of the cost is not searched for. */
   double least_damping;
-  Int hurried; /* Whether it has outlasted a sample, so that each trial would cost another. */
+  Int overdue; /* Whether it has outlasted a sample, so that each trial would cost another. */
   Int taken; /* The iterations so far. */
 } Budget;
 
@@ -356,7 +356,7 @@ API int iterate(Solver *s, Budget *budget) {
       *damping = larger(*damping / DAMPING_FACTOR, budget->least_damping);
       break;
     }
-    s->deadline->reached |= is_new && budget->hurried;
+    s->deadline->reached |= is_new && budget->overdue;
     const int light = *damping <= HEAVY_DAMPING;
     const Progress progress = line_search(s, budget, full_step, &feedback);
     if (s->phase != AT_START) break;

@@ -86,7 +86,7 @@ SHARED int resume_step(Solver *s) {
   s->deadline->owed = 1;
   s->deadline->work = NO_WORK;
   s->budget->full_steps = fewer(s->budget->full_steps, 1);
-  s->budget->hurried = 1;
+  s->budget->overdue = 1;
   const int outcome = continue_step(s, FOUND);
   s->deadline->owed = 0;
   return outcome;

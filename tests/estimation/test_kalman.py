@@ -229,10 +229,15 @@ def test_it_follows_phases_across_the_seam(start):
     )
     phases = circle.wrap(2.5 + ROW * {"gathered": 1, "spread": 6}[start])
     plant = swarm.replace(parameters={"speed": 1.3})
-    run = mc.closed_loop(plant, mpc, agents=phases[:200], duration=5, seen=40, measurement_noise=0.05, tolerance=1e-3)
-    step = mpc.step(5)
-    assert step.parameters["speed"] == pytest.approx(1.3, rel=0.05)
-    np.testing.assert_allclose(order.of_agents(step.particles), run.measure(order)[:, -1], atol=0.08)
+    loop = {"agents": phases[:200], "duration": 5, "seen": 40, "measurement_noise": 0.05, "tolerance": 1e-3}
+    errors = []
+    for seed in range(8):
+        run = mc.closed_loop(plant, mpc, **loop, seed=seed)
+        step = mpc.step(5)
+        assert step.parameters["speed"] == pytest.approx(1.3, rel=0.05)
+        errors.append(np.abs(order.of_agents(step.particles) - run.measure(order)[:, -1]).max())
+    # One sample of 40 alone errs by about 0.1.
+    assert np.mean(errors) < 0.065
 
 
 def test_particles_stay_behind_a_wall_that_readings_fall_into():

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import momentctl as mc
+from examples import ducks
 from tests.mpc.exported import SECONDS, STRICT, build, running
 from tests.mpc.test_saving import START, controller, inputs, measurements
+from tests.mpc.test_steering import duck_model
 from tests.native.compilers import needs_gcc
 
 pytestmark = [needs_gcc, pytest.mark.usefixtures("no_compiler")]
@@ -82,7 +84,28 @@ def test_it_pens_the_readmes_flock_within_a_megabyte(tmp_path, monkeypatch):
             agents, dogs = run.agents[..., -1], run.leader_states[..., -1]
     assert problem.goals[0].region.contains(agents).mean() >= 0.95
     assert robot.stack < 1
-    assert sum(map(int, re.findall(r"_BYTES (\d+)", (tmp_path / "herd.h").read_text()))) < 1e6
+    assert sum(map(int, re.findall(r"(?:MEMORY|STACK)_BYTES (\d+)", (tmp_path / "herd.h").read_text()))) < 1e6
+
+
+def test_it_pens_the_farms_ducks_by_itself(tmp_path, monkeypatch):
+    monkeypatch.setenv("MOMENTCTL_COMPILE", "1")
+    model = duck_model()
+    farm = ducks.Farm(1)
+    plan = mc.plan(
+        model, mc.Gather(mc.Box(*ducks.PEN), 0.9), agents=farm.ducks, leaders=farm.robots, duration=90, time_limit=30
+    )
+    mpc = mc.MPC(model, plan, horizon=20, dt=0.1, delay=2, estimator=mc.KalmanFilter(noise=0.1), max_blind=2)
+    with running(build(mpc, tmp_path, GCC)) as robot:
+        for t in 0.1 * np.arange(1200):
+            seen = farm.camera()
+            status, found = robot.step(t, seen, farm.robots)
+            assert status >= 0
+            if t < 1:
+                np.testing.assert_allclose(found, mpc.step(t, agents=seen, leaders=farm.robots).input, atol=1e-6)
+            farm.step(found)
+            if farm.penned >= 0.9:
+                break
+    assert farm.penned >= 0.9 and farm.clearance > 0 and robot.stack < 1
 
 
 def test_the_example_runs_under_any_name_and_the_library_has_no_variables(tmp_path):

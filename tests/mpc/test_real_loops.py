@@ -347,11 +347,11 @@ def test_a_step_out_of_time_is_not_called_solved_if_its_plan_breaks_a_constraint
 
 def test_hard_constraints_hold_on_the_agents_when_steps_are_cut_short(free):
     constraints = [mc.Avoid(mc.Ball([0.6, 0.25], 0.2), followers=False), mc.Separation(0.4)]
-    # Now and then the machine stalls for longer than the deadline, at any point of a step.
-    readings = iter(np.cumsum(2.0 * (np.random.default_rng(0).random(10**4) < 0.15)))
+    # Now and then the machine stalls for longer than the deadline, at any point of a step. Most steps are hit.
+    readings = iter(np.cumsum(2.0 * (np.random.default_rng(0).random(10**4) < 0.08)))
     mpc = controller(free, (1.2, 0), constraints=constraints, deadline=1, clock=lambda: next(readings))
     run = mc.closed_loop(free.swarm, mpc, **START, duration=3)
-    assert len(run.timed_out) >= 5
+    assert len(run.timed_out) >= 15
     assert f"{len(run.timed_out)} steps ran out of time" in repr(run)
     assert run.rms(after=2.5) < 0.1
     path = mc.Waypoints(run.time, run.leaders, smooth=False)

@@ -22,7 +22,7 @@ def way(destination, obstacles, domain, points):
 def test_the_way_through_a_gate_bends_at_its_post():
     through = np.hypot(2.8, 1.5) + 0.4 + np.hypot(2.8, 1.5)
     assert way([6, 0], FENCE, FIELD, [[0, 0], [5, -4], [1, 4]]) == pytest.approx(
-        [through, np.hypot(1, 4), np.hypot(5, 4)], abs=0.01
+        [through, np.hypot(1, 4), np.hypot(5, 4)], rel=0.005
     )
 
 
@@ -33,7 +33,7 @@ def test_the_way_round_a_disc_is_two_tangents_and_an_arc():
 
 def test_no_way_leads_outside_the_domain():
     wall = mc.Box([2.8, -9], [3.2, 7])
-    assert way([6, -7], [wall], FIELD, [[0, -7]]) == pytest.approx([2 * np.hypot(2.8, 14) + 0.4], abs=0.01)
+    assert way([6, -7], [wall], FIELD, [[0, -7]]) == pytest.approx([2 * np.hypot(2.8, 14) + 0.4], rel=0.005)
 
 
 def test_a_point_in_a_wall_counts_from_its_nearest_face():

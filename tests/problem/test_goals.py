@@ -32,8 +32,8 @@ def test_gather_goes_round_walls_and_standing_obstacles_only():
     straight = distance_to_go(SWARM, [], [[-1, 0]])
     longer = straight + 2 * np.hypot(0.9, 1) + 0.2 - 2
     assert straight == pytest.approx(1.8, abs=1e-3)
-    assert distance_to_go(SWARM.replace(walls=[block]), [], [[-1, 0]]) == pytest.approx(longer, abs=5e-3)
-    assert distance_to_go(SWARM, [mc.Avoid(block)], [[-1, 0]]) == pytest.approx(longer, abs=5e-3)
+    assert distance_to_go(SWARM.replace(walls=[block]), [], [[-1, 0]]) == pytest.approx(longer, rel=0.01)
+    assert distance_to_go(SWARM, [mc.Avoid(block)], [[-1, 0]]) == pytest.approx(longer, rel=0.01)
     assert distance_to_go(SWARM, [mc.Avoid(block, followers=False)], [[-1, 0]]) == straight
     assert distance_to_go(SWARM, [mc.Avoid(block, path=lambda t: [t, 0])], [[-1, 0]]) == straight
 

@@ -217,7 +217,7 @@ def test_dogs_do_not_leave_a_squeezed_flock_to_spread_into_the_fence():
     assert (dogs > best.observed[:, :1]).any()
 
 
-@pytest.mark.parametrize("ticks", [0, 3, 30])
+@pytest.mark.parametrize("ticks", [0, 3, 30, 1000])
 def test_no_deadline_is_overrun_or_leaves_the_first_steps_unsafe(led, ticks):
     start = {"agents": np.random.default_rng(0).normal([-1, 0.1], 0.05, (20, 2)), "leaders": [[-1, 0.1]]}
     problem, task = posed(led, start, [1, 0], [mc.Avoid(mc.Ball([0, 0], 0.3))], steps=9)
@@ -229,7 +229,7 @@ def test_no_deadline_is_overrun_or_leaves_the_first_steps_unsafe(led, ticks):
     solver = stepper(problem, clock.__next__)
     solver.newton.workspace.struct.deadline.until = ticks
     solution = solver(task, guess, False)
-    assert solution.timed_out == (ticks < 30)
+    assert solution.timed_out == (ticks < 1000)
     # The guess is rolled out whatever the time, and each decision reads this clock once more.
     assert next(clock) <= max(ticks, 4) + 3
     assert solution.rows[:6].min() > -1e-3

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from examples.benchmarks.qp import condensed, rows_of
 from momentctl.native import compile_library, installed
-from momentctl.solvers.qp.program import program_struct
+from momentctl.solvers.qp.program import POOL, program_struct
 
 
 @pytest.fixture(params=["0", "1"], ids=["installed", "compiled"])
@@ -64,6 +64,9 @@ def inputs_of(program):
 @pytest.mark.parametrize("method", ["active set", "interior point"])
 def test_it_agrees_with_slsqp(library, pull, seed, method):
     program = random_program(seed, pull=pull)
+    # An exported controller uses this memory for other work in between.
+    for name in POOL:
+        getattr(program.active_set, name)[:] = np.nan
     if method == "interior point":
         program.active_set.capacity = 0
     hessian, gradient, matrix = condensed(program)

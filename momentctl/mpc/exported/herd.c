@@ -3,9 +3,7 @@
 #include "herd.h"
 
 #define API static __attribute__((unused))
-#if defined(__AVX__)
-#define BYTES 32
-#elif defined(__SSE2__) || defined(__aarch64__)
+#if defined(__SSE2__) || defined(__aarch64__)
 #define BYTES 16
 #else
 #define BYTES 8

@@ -191,6 +191,7 @@ static int raise_dual(ActiveSet *s, int slot) {
     return 0;
   }
   double *row = AT(s->factor, s->count, s->capacity);
+  clear(row, PADDED(s->count + 1));
   copy(row, s->column, s->count);
   row[s->count] = 1 / sqrt(growth);
   s->active[s->count++] = slot;

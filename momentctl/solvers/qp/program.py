@@ -29,6 +29,9 @@ _BATCHES = (8, 96)
 # With more active rows than this, the interior-point method is quicker.
 _MOST_ACTIVE = 600
 
+POOL = ("effects", "coupling", "factor", "new_effects", "new_coupling")
+"""The large arrays of the active set. They hold nothing from one program to the next."""
+
 
 def program_struct(
     stages: int, inputs: int, pattern: sparse.csr_array, constraints: int, transitions: Array | None = None

@@ -13,6 +13,7 @@ nav:
       - guides/plan.md
       - guides/track.md
       - guides/learn.md
+      - guides/robot.md
   - Gallery:
       - Every example: gallery.md
   - Reference:

@@ -131,12 +131,12 @@ if __name__ == "__main__":
         if quick
         else Namespace(agents=300, degree=4, share=1, seed=0)
     )
-    print("| Case | Programs | Ours: median, worst | HPIPM | HPIPM fails | Objectives differ by |")
+    print("| Case | Programs | Ours: median, worst | HPIPM | HPIPM fails | Objectives differ by, in units of cost |")
     print("| --- " * 6 + "|")
     for case in ["detour"] if quick else ["detour", "followed", "pen"]:
         *times, ours, theirs = compare(case, size)
         cells = [f"{1e3 * np.median(each):.2g}, {1e3 * each.max():.3g} ms" for each in times]
-        difference = np.nanmedian(np.abs(ours - theirs) / np.abs(theirs))
+        difference = np.nanmedian(np.abs(ours - theirs))
         print(
-            f"| {case} | {len(ours)} | {' | '.join(cells)} | {np.isnan(theirs).sum()} | {difference:.1%} |", flush=True
+            f"| {case} | {len(ours)} | {' | '.join(cells)} | {np.isnan(theirs).sum()} | {difference:.0e} |", flush=True
         )

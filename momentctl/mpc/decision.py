@@ -18,7 +18,7 @@ from momentctl.mpc.exploring import Exploration, Explorer
 from momentctl.mpc.pilot import Brief, set_law
 from momentctl.mpc.step import STATUSES, Planned, Step
 from momentctl.native import Hook
-from momentctl.native.workspace import compiling_program, kept, program
+from momentctl.native.workspace import compile_laws, compiling_program, kept, program
 from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.problem.lengths import Lengths
 from momentctl.search.search import model_cloud
@@ -60,6 +60,7 @@ class Decider:
         self.specification = specification
         with compiling_program("controller"):
             self._assembly = assembly = Assembly(problem, settings, brief, specification, standalone=False)
+            compile_laws(assembly.struct)
         self.struct = struct = assembly.struct
         self.compiled = assembly.workspace.rollout.compiled
         self._observer = assembly.observer

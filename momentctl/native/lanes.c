@@ -29,6 +29,15 @@
 typedef REAL V __attribute__((vector_size(BYTES), aligned(sizeof(REAL))));
 typedef INTEGER Bits __attribute__((vector_size(BYTES)));
 
+/* Generated laws have these between their statements; laws.py says why. */
+#ifdef __clang__
+#define END_BLOCK(label)
+#else
+#define END_BLOCK(label) \
+  __asm__ goto("" : : : : label); \
+  label:;
+#endif
+
 INLINE V all(REAL value) { return value - (V){0}; }
 /* A comparison sets every bit of the lanes where it holds. */
 INLINE V where(Bits holds, V a, V b) { return (V)((holds & (Bits)a) | (~holds & (Bits)b)); }

@@ -21,7 +21,8 @@ from momentctl.native.source import ROW_UNIT
 
 # Laws guard their divisions with constants such as 1e-60. In single precision these must not become zero.
 _SINGLE_RANGE = (1e-24, 1e30)
-
+# GCC's time grows with the square of a stretch of code without a label, so there is one after this many statements.
+_BLOCK = 400
 
 _FIELDS: WeakKeyDictionary[Graph, dict[type, dict[str, Any]]] = WeakKeyDictionary()
 
@@ -158,6 +159,8 @@ def _on_lanes(graph: Graph, dtype: type) -> tuple[list[str], list[str]]:
     lines: list[str] = []
 
     def declare(expression: str) -> str:
+        if len(lines) % _BLOCK == _BLOCK - 1:
+            lines.append(f"END_BLOCK(block{len(lines)})")
         lines.append(f"const V v{len(lines)} = {expression};")
         return f"v{len(lines) - 1}"
 

@@ -43,7 +43,7 @@ def will_compile(what: str, functions: Iterable[ca.Function] = (), *, constants:
         functions: The CasADi functions to be compiled, if there are any yet.
         constants: How many numbers the code will store besides theirs.
     """
-    if _working_compiler() is None:
+    if working_compiler() is None:
         return False
     size = code_size(functions)
     for count, limit, unit in (
@@ -63,7 +63,7 @@ def compile_library(source: str, what: str = "the generated code") -> Library | 
     `source` may include the package's C files. The same source gives the same library, so it must keep no state in
     static variables.
     """
-    if (compiler := _working_compiler()) is None:
+    if (compiler := working_compiler()) is None:
         return None
     source = with_includes(source)
     key = compiler.key(source)
@@ -99,7 +99,7 @@ def installed(name: str) -> Library:
 def compiling(source: str | None, what: str) -> Iterator[None]:
     """Compile `source`, if there is any, while the block runs. `compile_library` then has it at once."""
     with ExitStack() as stack:
-        if source is not None and (compiler := _working_compiler()) is not None:
+        if source is not None and (compiler := working_compiler()) is not None:
             source = with_includes(source)
             stack.enter_context(_building(compiler, compiler.key(source), source, what))
         yield
@@ -142,7 +142,7 @@ def _without_tables(source: str) -> tuple[str, dict[str, Array]]:
     return _LARGE_TABLE.sub(declare, source), tables
 
 
-def _working_compiler() -> Compiler | None:
+def working_compiler() -> Compiler | None:
     try:
         return find_compiler()
     except CompilerError as error:

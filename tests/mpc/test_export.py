@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -124,6 +125,38 @@ def test_the_example_runs_under_any_name_and_the_library_has_no_variables(tmp_pa
     symbols = [line.split()[-2:] for line in run("nm", "take.o").splitlines()]
     assert not [name for kind, name in symbols if kind in "BbDdC" or "alloc" in name]
     assert all(name.startswith("take_") for kind, name in symbols if kind in "TR")
+
+
+# Robots and a crowd that the guide's loop drives for twelve samples, with one frame lost.
+ROBOTS = """
+static double robots[4] = {0, 0.5, 0, -0.5}, crowd[6] = {0.3, 0, -0.1, 0.2, 0.4, -0.3};
+static int samples;
+int read_camera(double *seen, int most) {
+  for (int i = 0; i < 6 && i < most; i++) seen[i] = crowd[i];
+  return samples == 5 ? 0 : 3;
+}
+void read_robots(double *read) { for (int i = 0; i < 4; i++) read[i] = robots[i]; }
+int is_running(void) { return samples++ < 12; }
+void drive(const double *sent) {
+  for (int i = 0; i < 6; i++) crowd[i] += 0.1 * (robots[i % 2] + robots[2 + i % 2] - 2 * crowd[i]);
+  for (int i = 0; i < 4; i++) robots[i] += 0.1 * sent[i];
+  fprintf(stderr, "%g\\n", sent[0]);
+}
+"""
+
+
+def test_the_guides_loop_drives_stops_and_is_read_back(tmp_path, monkeypatch):
+    guide = (Path(__file__).parents[2] / "docs" / "guides" / "robot.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", guide, re.DOTALL)), names)
+    Path("loop.c").write_text(re.findall(r"```c\n(.*?)```", guide, re.DOTALL)[0] + ROBOTS, "utf-8")
+    subprocess.run(["gcc", *STRICT, "-Ifirmware", "loop.c", "firmware/herd.c", "-lm"], check=True, timeout=SECONDS)
+    printed = subprocess.run(["./a.out"], check=True, timeout=SECONDS, capture_output=True, text=True)
+    Path("log").write_text(printed.stdout, "utf-8")
+    sent = np.array([line.split()[2:6] for line in printed.stdout.splitlines()], dtype=float)
+    np.testing.assert_allclose(names["replayed"]("log").inputs.T[:11], sent[:11], atol=1e-6)
+    assert abs(sent[-1, 0]) > 0.05 > 10 * abs(float(printed.stderr.split()[-1]))
 
 
 def test_what_needs_python_is_refused(tmp_path):

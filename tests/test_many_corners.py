@@ -91,7 +91,8 @@ def test_the_way_out_of_a_pocket_is_that_round_the_plain_polygon():
         Graph.of([x], Detours(np.array([4.0, 0.5]), [wall], FIELD).way(x)[0])
         for wall in (mc.Polygon(CORNERS), subdivided(CORNERS, 125))
     )
-    np.testing.assert_allclose(fine(points), plain(points), atol=0.03)
+    # The way passes up to three corners, and the plain polygon's more widely, by 0.05 each.
+    np.testing.assert_allclose(fine(points), plain(points), atol=0.1)
     way = np.hypot(0.5, 1) + 1 + 2 + np.hypot(3, 1.5)
     assert fine(np.array([-0.5, 0]))[0] == pytest.approx(way - np.hypot(4.5, 0.5), abs=0.03)
 

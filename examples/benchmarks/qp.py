@@ -37,7 +37,7 @@ def stages_of(program):
         rows = rows_of(program, k)
         squares = rows[program.constraints :]
         hessian = squares.T * program.stiffness[k, program.constraints :] @ squares
-        hessian[n:, n:] += np.diag(program.damping)
+        hessian += np.diag(program.damping)
         transition = program.transitions.ravel()[k * program.transition_stride :][: size * padded].reshape(size, -1)
         yield hessian, program.linear[k, :size], rows[: program.constraints], transition[:, :n].T
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from momentctl.core.checks import Array, as_number, as_weights
 from momentctl.core.errors import InputError, warn_accuracy
+from momentctl.core.graph import Graph
 from momentctl.kernels.outputs import Centroid, Covariance, Output, as_output
 from momentctl.models.closure import ClosedMoments, Parts, Reduced, row_count, shared_property
 
@@ -81,6 +82,13 @@ class MomentSystem(ClosedMoments):
         box = self.swarm.states
         outputs = [each.combine(self._means(each.features(box), parts)[0], box) for each in (Centroid(), Covariance())]
         return ca.Function("extent", [state], [ca.densify(output) for output in outputs])
+
+    @shared_property
+    def mean_state(self) -> ca.Function:
+        """The same for the mean of the agents' whole states."""
+        state, _, parts = self._symbols()
+        x = ca.SX.sym("x", self.swarm.states.dimension)
+        return ca.Function("mean", [state], [ca.densify(self._means(Graph.of([x], x), parts)[0])])
 
     def output(self, output: Output) -> ca.Function:
         """Return the function state → `output`, flat. It warns if the model spans it only approximately."""

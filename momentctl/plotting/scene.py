@@ -64,6 +64,7 @@ class Scene:
         ahead: k → what was expected at time k: the leaders `(count, d, H)` and, if known, the centroid `(d, H)`.
         ahead_label: What to call that.
         radius: The leaders'.
+        prediction: The centroid that a model predicted from the start, at even times: `(d, K + 1)`.
     """
 
     domain: Box
@@ -83,6 +84,7 @@ class Scene:
     ahead_label: str = "predicted"
     exits: Sequence[Region] = ()
     radius: float = 0.0
+    prediction: Array | None = None
 
     @classmethod
     def of(cls, run: Any, **more: Any) -> "Scene":

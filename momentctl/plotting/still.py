@@ -57,6 +57,8 @@ def _draw_plane(ax: Any, scene: Scene, shown: list[int], view: Array) -> None:
     # The mean of a periodic coordinate jumps as agents cross the seam, so it is drawn only if it is a goal.
     if centroid or not scene.domain.periodic.any():
         draw(scene.centroid[None], "centroid", zorder=style.OVER_PATHS, **style.COURSE)
+    if scene.prediction is not None:
+        draw(scene.prediction[None], "predicted", zorder=style.OVER_PATHS, **style.PREDICTION)
     if centroid:
         draw(centroid.reference[None], "reference", zorder=style.OVER_PATHS, **style.REFERENCE)
     for mark in marks(scene, shown, np.ptp(view[:, 0])):
@@ -93,6 +95,13 @@ def _draw_against_time(ax: Any, scene: Scene, ends: Array) -> None:
     if centroid := scene.trace(names.CENTROID):
         draw(centroid.values[None], "centroid", **style.COURSE)
         draw(centroid.reference[None], "reference", **style.REFERENCE)
+    if scene.prediction is not None:
+        ax.plot(
+            np.linspace(time[0], time[-1], scene.prediction.size),
+            scene.prediction[0],
+            label="predicted",
+            **style.PREDICTION,
+        )
     if posts := scene.trace(names.LEADER_POSITIONS):
         draw(posts.reference, "leaders' reference", **style.REFERENCE | {"color": style.AHEAD})
     if len(scene.leaders):

@@ -29,6 +29,8 @@ _DEPTH = 0.6
 MARGIN = 0.1
 # Of the agents that may stay outside, this share is aimed for too, as a reserve against other noise.
 _RESERVE = 0.5
+# No bound on a mean can promise that all are inside, so none tries for fewer outside than this.
+_FEWEST_OUTSIDE = 0.02
 # Under the root of the mean square, as a share of the region's depth. It keeps the slope finite at zero.
 _ROOT_FLOOR = 1e-2
 # Random points of the region among which a free one is sought, if obstacles or the domain's edge cut into it.
@@ -122,6 +124,7 @@ class DistanceToGo(Output):
     Attributes:
         depth: How far `detours` end from the region's edge, the obstacles and the domain's edge.
         detours: The shortest ways.
+        is_exit: Whether the region is one.
         route: A whole state → its distance from the region, negative inside; its position; and where its way bends.
     """
 
@@ -140,7 +143,8 @@ class DistanceToGo(Output):
         detour, corner = self.detours.way(position)
         distance = region_distance(region, states, x) + detour
         squared = ca.fmax(distance + _DEPTH * self.depth, 0) ** 2
-        if any(door.contains(destination[None, :d])[0] for door in states.exits):
+        self.is_exit = any(door.contains(destination[None, :d])[0] for door in states.exits)
+        if self.is_exit:
             # Whoever has left by this region has arrived, though only at its edge.
             arrived = ca.logic_and(has_left(states, x), region_distance(region, states, x) <= MARGIN * self.depth)
             distance = ca.if_else(arrived, -self.depth, distance)
@@ -158,6 +162,10 @@ class DistanceToGo(Output):
         order = np.argsort(ways, axis=1)
         counted = np.diff(np.minimum(np.cumsum(weights[order], axis=1), share), axis=1, prepend=0)
         return np.sqrt(np.sum(counted * np.take_along_axis(ways, order, axis=1) ** 2, axis=1) / share)
+
+    def bound(self, share: float) -> float:
+        """Return a value of this output below which `share` of any crowd is inside, by Markov's inequality."""
+        return _DEPTH * self.depth * np.sqrt(max(1 - share, _FEWEST_OUTSIDE))
 
     def features(self, domain: Box) -> Graph:
         return self._features

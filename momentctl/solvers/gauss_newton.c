@@ -84,6 +84,9 @@ typedef struct {
   Int converged;
   Int interrupted; /* Whether a step's deadline has left its iteration unfinished. */
   double diverged_at;
+  /* The damping of the states against that of the inputs. Under it the gains stay stabilising however heavy the damping
+     is (Tassa, Erez and Todorov, 2012). */
+  double state_damping;
   const Problem *problem;
   Task *task;
   Rollout *rollout;
@@ -155,7 +158,10 @@ API int begin_task(Solver *s, const double *inputs) {
 static void begin_subproblem(Solver *s, double damping) {
   const Problem *p = s->problem;
   Program *qp = s->subproblem->program;
-  EACH(j, p->input_size) qp->damping[j] = 2 * damping / (double)(p->steps * p->input_size) / square(s->task->sizes[j]);
+  const double each_step = 2 * damping / (double)p->steps;
+  EACH(j, p->input_size) qp->damping[qp->states + j] = each_step / (double)p->input_size / square(s->task->sizes[j]);
+  EACH(i, p->moving)
+    qp->damping[s->subproblem->lag + i] = s->state_damping * each_step / (double)p->moving / square(s->task->scale[i]);
   qp->count = 0;
   s->phase = IN_PROGRAM;
 }
@@ -337,7 +343,7 @@ static int prepare(Solver *s) {
 /* Iterate from the current trajectory within the `budget`, and return `FOUND` unless a QP breaks down. */
 API int iterate(Solver *s, Budget *budget) {
   SolverMemory *memory = s->memory;
-  int idle = 0, refined = 0, feedback = 0;
+  int idle = 0, refined = 0, feedback = s->state_damping > 0;
   for (; budget->taken < budget->iterations; budget->taken++) {
     const int full_step = budget->full_steps > 0;
     if (is_feasible(s->current)) memory->restoration = HEAVY_DAMPING;
@@ -371,14 +377,25 @@ API int iterate(Solver *s, Budget *budget) {
     if (refined && idle >= IDLE_STEPS) break;
     if (refined) continue;
     rescale(s->rollout->allowed, 1 / REFINEMENT, s->moving);
-    s->rolled_out = idle = feedback = 0;
+    s->rolled_out = idle = 0;
     memory->damping = FIRST_DAMPING;
     refined = 1;
   }
   return FOUND;
 }
 
-/* The same, but with the damping of a new problem. */
+/* Leave in the program the gains of the current trajectory under that `damping`, with no constraint holding them. */
+API int find_gains(Solver *s, double damping) {
+  Program *qp = s->subproblem->program;
+  linearize_at(s->subproblem, s->problem, s->task, s->rollout, s->current);
+  begin_subproblem(s, damping);
+  s->phase = AT_START;
+  if (advance_active_set(qp) == GIVEN_UP) return BROKE_DOWN;
+  write_gains(qp);
+  return FOUND;
+}
+
+/* The same as `iterate`, but with the damping of a new problem. */
 API int iterate_afresh(Solver *s, Budget *budget) {
   s->memory->damping = FIRST_DAMPING;
   s->memory->restoration = HEAVY_DAMPING;

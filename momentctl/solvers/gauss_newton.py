@@ -1,6 +1,7 @@
 """Pose tasks for the Gauss–Newton loop of `gauss_newton.c`, and read its results."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 from time import perf_counter
 
@@ -21,6 +22,10 @@ OUTCOMES = constants("solvers/gauss_newton.c", "FOUND")
 
 # A plan's goals may outweigh its effort by many orders, which more damping than this would hide.
 _LEAST_DAMPING = 1e-9
+# In a plan, moving the states by their scales is damped this many times as much as moving the inputs by their sizes.
+_STATE_DAMPING = 30.0
+# Under this damping the gains are those of a regulator that heeds every state, and do not amplify noise.
+_GAIN_DAMPING = 1.0
 # A time that never comes, but makes the loop read its clock, and so notice Ctrl-C.
 _NEVER = 1e300
 
@@ -141,6 +146,7 @@ class GaussNewton:
             with compiling_program("solver"):
                 workspace = SolverWorkspace(problem, perf_counter, real_time=False)
             workspace.struct.deadline.until = min(until, _NEVER)
+            workspace.struct.state_damping = _STATE_DAMPING
         self.workspace = workspace
         self.library = library or program("solver", workspace.struct, compiled=True)
 
@@ -164,6 +170,14 @@ class GaussNewton:
         found = self.workspace.solution("best" if solver.best.broken <= TOLERANCE else "current")
         return found._replace(converged=bool(solver.converged))
 
+    def gains(self, task: Task, inputs: Array) -> Array:
+        """Return the Riccati gains `(N, inputs, n)` on the moving states, along the trajectory of `inputs`."""
+        # The change of an input is priced as the input itself, so that no gain reads the last one.
+        self.evaluate(replace(task, effort=task.effort + task.smoothness, smoothness=0 * task.smoothness), inputs)
+        self._run("find_gains", _GAIN_DAMPING)
+        subproblem = self.workspace.struct.subproblem
+        return subproblem.program.gains[..., subproblem.lag :].copy()
+
     def merit(self, task: Task, solution: Solution, price: float) -> float:
         """Return the cost, plus `price` for each scale by which a hard row is broken at its worst and on average."""
         conditions = task.conditions
@@ -171,6 +185,6 @@ class GaussNewton:
         broken = np.maximum(shortfall, 0)[:, conditions.soft == 0]
         return solution.cost + price * float(broken.max(axis=0, initial=0).sum() + broken.sum() / len(broken))
 
-    def _run(self, name: str, argument: Array | Struct) -> None:
+    def _run(self, name: str, argument: Array | Struct | float) -> None:
         if outcome := self.library.function(name, int).bind(self.workspace.struct, calls_back=True)(argument):
             raise self.workspace.failure(outcome)

@@ -4,25 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from momentctl.agents.drive import Drive
 from momentctl.agents.response import AgentResponse
 from momentctl.core.checks import Array
-from momentctl.core.errors import InfeasibleError, SolverError
-from momentctl.kernels.outputs import Centroid, Output
-from momentctl.models.simulation import simulate_model
+from momentctl.core.errors import InfeasibleError
+from momentctl.kernels.outputs import Output
 from momentctl.problem.constraint_set import TOLERANCE
 from momentctl.problem.lengths import Lengths
 from momentctl.problem.objective import Objective
 from momentctl.problem.signals import signal_scale
-from momentctl.search.budget import Budget
 from momentctl.solvers.transcription import Solution, Task, Transcription
 from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.replay import SAMPLES, Player
 
 # A first solution counts as feasible within this many of the rows' tolerances, as the polish will mend the rest.
 _NEARLY = 10
-# The local error of a prediction that is only compared with a replay, far below any plan's tolerance.
-_PREDICTION_TOLERANCE = 1e-5
 
 
 class Attempt(NamedTuple):
@@ -37,6 +32,8 @@ class Attempt(NamedTuple):
         error: How far the replay is from the corrected prediction that led to it, in scales; zero if none did.
         rounds, optimal, feedback: As the `refinements`, `optimal` and `feedback` of `Plan`.
         contested: Whether there was a feasible sample or guess for it to beat.
+        steered: Whether its feedback was on in the replay.
+        unpolished: Why it is not `optimal`.
     """
 
     inputs: Array
@@ -53,6 +50,8 @@ class Attempt(NamedTuple):
     optimal: bool = False
     feedback: Feedback | None = None
     contested: bool = False
+    steered: bool = False
+    unpolished: str = ""
 
     @property
     def by_posts(self) -> bool:
@@ -82,6 +81,15 @@ class Checker:
         self._conditions = task.conditions
         self._start = Lengths.of_agents(self._swarm, player.agents, player.leaders)
 
+    def for_task(self, problem: Transcription, task: Task) -> "Checker":
+        """Return this checker for a task with other margins or more constraints."""
+        return Checker(problem, self.objective, task, self.time_cost, self.player, self.tolerance)
+
+    def adopt(self, attempt: Attempt) -> Attempt:
+        """Return an `attempt` of another checker as this one judges it."""
+        kept = {name: getattr(attempt, name) for name in Attempt._field_defaults}
+        return self._judge(attempt.run, attempt.dt)._replace(**kept)
+
     def replay(
         self, inputs: Array, dt: float, draw: int = 0, fine: bool = False, player: Player | None = None
     ) -> Attempt:
@@ -97,56 +105,15 @@ class Checker:
             return feedback.input(step * feedback.dt, None, leaders, previous, agents=agents)
 
         run = self.player.play(decide, steps, feedback.dt, draw, fine, SAMPLES if steps == self.problem.steps else 1)
-        return self._judge(run, feedback.dt)._replace(feedback=feedback)
+        return self._judge(run, feedback.dt)._replace(feedback=feedback, steered=True)
 
     def compare(self, attempt: Attempt, predicted: Array) -> Attempt:
         """Return `attempt` with the error of the prediction `predicted` `(K + 1, size)` of its w."""
         entries = {output: self._conditions.entries(output) for output in self._conditions.outputs}
-        errors = [self._error(output, predicted[:, at], attempt.actual[:, at])[1] for output, at in entries.items()]
+        errors = [self.distance(output, predicted[:, at], attempt.actual[:, at])[1] for output, at in entries.items()]
         return attempt._replace(error=max(errors, default=0.0))
 
-    def model_errors(self, attempt: Attempt, budget: Budget) -> tuple[dict[str, float], float]:
-        """Return the `errors` and the `error` of a `Plan`: the model's own, with no correction by any replay.
-
-        There are none if the `budget` runs out.
-        """
-        problem = self.problem
-        model = problem.model
-        last = len(attempt.inputs) - 1
-        stride = self._samples(attempt.run) // problem.checks
-
-        def inputs(t: float) -> Array:
-            if budget.left < 0:
-                raise TimeoutError
-            return attempt.inputs[min(int(t / attempt.dt), last)]
-
-        try:
-            drive = Drive(self._swarm, 0.0, self.player.leaders, inputs)
-            run = simulate_model(model, attempt.run.time[::stride], self.task.start, drive, _PREDICTION_TOLERANCE)
-        except TimeoutError:
-            return {}, np.inf
-        except SolverError:
-            return dict.fromkeys(map(repr, self._conditions.outputs), np.inf), np.inf
-        predicted = problem.observe(run.states).full().T
-        entries = {output: self._conditions.entries(output) for output in self._conditions.outputs}
-        pairs = {output: (predicted[:, at], attempt.actual[:, at]) for output, at in entries.items()}
-        wanted = {repr(signal) for signal in self.objective.signals}
-        judged = [output for output in entries if repr(output) in wanted]
-        if any(goal.regions for goal in self.objective.goals) and not self._swarm.domain.periodic.any():
-            # A crowd may be as far from a region as predicted, and yet somewhere else.
-            centroid = next((output for output in pairs if isinstance(output, Centroid)), Centroid())
-            actual = attempt.run.measure(centroid)[:, ::stride]
-            pairs[centroid] = (model.centroid_and_covariance(run.states)[0].full().T, actual.T)
-            judged.append(centroid)
-        errors: dict[str, float] = {}
-        worst = 0.0
-        for output, pair in pairs.items():
-            name = repr(output) if repr(output) not in errors else f"{output!r} {len(errors)}"
-            errors[name], relative = self._error(output, *pair)
-            worst = max(worst, relative * (output in judged))
-        return errors, worst
-
-    def _error(self, output: Output, predicted: Array, actual: Array) -> tuple[float, float]:
+    def distance(self, output: Output, predicted: Array, actual: Array) -> tuple[float, float]:
         """Return the largest distance between two histories `(T, k)` of `output`, and the same in its scale."""
         gaps = np.linalg.norm(predicted - actual, axis=1)
         typical = np.maximum(np.abs(actual[gaps.argmax()]), np.median(np.abs(actual), axis=0))
@@ -157,8 +124,8 @@ class Checker:
         return attempt.shortfall, attempt.total
 
     def is_good(self, attempt: Attempt) -> bool:
-        """Return whether the replay is feasible, and agrees with its prediction."""
-        return attempt.failure is None and attempt.error <= self.tolerance
+        """Return whether the replay is feasible, and agrees with its prediction or is held to it by feedback."""
+        return attempt.failure is None and (attempt.error <= self.tolerance or attempt.steered)
 
     def predicted_misses(self, solution: Solution) -> list[float]:
         """Return how far each goal's signal ends from its reference in `solution`, in scales."""
@@ -180,14 +147,10 @@ class Checker:
             return worst if worst > max(_NEARLY * TOLERANCE, self.tolerance) else 0.0
         return worst if broken > TOLERANCE or max(misses, default=0) > self.tolerance else 0.0
 
-    def _samples(self, run: AgentResponse) -> int:
-        """Return how many samples of `run` make one step of the plan."""
-        return (len(run.time) - 1) // self.problem.steps
-
     def _judge(self, run: AgentResponse, dt: float) -> Attempt:
         problem = self.problem
         conditions = self._conditions
-        samples = self._samples(run)
+        samples = (len(run.time) - 1) // problem.steps
         inputs = run.inputs[:, : -1 : round(dt / run.time[1])].T
         observed = conditions.observe(run)
         rows = conditions.on_agents(run, observed)
@@ -195,7 +158,8 @@ class Checker:
         # Inputs that change within a step count by their mean over it.
         means = inputs.reshape(problem.steps, -1, inputs.shape[1]).mean(axis=1)
         cost = self.task.cost(observed[samples::samples, problem.tracked], means)[0]
-        softly = float(np.sum(np.minimum(rows[stride::stride], 0) ** 2 @ conditions.soft)) / problem.checks
+        lacking = np.minimum(rows[stride::stride] - self.task.margins, 0)
+        softly = float(np.sum(lacking**2 @ conditions.soft)) / problem.checks
         failure = conditions.worst(run.time, rows)
         shortfall = 0.0 if failure is None else conditions.broken(rows)
         for goal in self.objective.goals:

@@ -17,6 +17,7 @@ _LOST = 2.0
 _HARD_DRAWS = 12
 _THINNING = 3
 _FEWEST_AGENTS = 30
+_REPLAYED = ("run", "actual", "rows", "cost", "total")
 
 
 class Confirmation(NamedTuple):
@@ -33,12 +34,12 @@ def confirm(checker: Checker, attempt: Attempt, budget: Budget) -> Confirmation:
         return Confirmation(attempt)
     if checker.player.swarm.noise is not None:
         return _under_noise(checker, attempt, budget)
-    if attempt.feedback is None:
+    if not attempt.steered:
         return Confirmation(attempt)
     # If the manoeuvre is unstable, the difference between the two integrations grows until it shows.
     again = checker.compare(checker.replay(attempt.inputs, attempt.dt, fine=True), attempt.actual)
     if checker.is_good(again):
-        return Confirmation(again._replace(feedback=attempt.feedback))
+        return Confirmation(attempt._replace(**{name: getattr(again, name) for name in _REPLAYED}))
     return Confirmation(attempt, needs_feedback=True)
 
 

@@ -17,6 +17,8 @@ from momentctl.solvers.deadline import Deadline
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.transcription import Solution, Task
 from momentctl.trajectory.checking import Attempt, Checker
+from momentctl.trajectory.pens import Pens
+from momentctl.trajectory.regulator import Regulator
 from momentctl.trajectory.starts import on_grid
 
 # The most corrections, and the factor by which each raises the proximal weight.
@@ -27,6 +29,8 @@ _EXACT = 1e-4
 # The most iterations of Gauss–Newton, and the gain at which they stop: to an optimum, and in one correction.
 _OPTIMUM = (150, 1e-4)
 _CORRECTION = (40, 1e-4)
+# Under feedback the replay's cost differs from the model's by more than this anyway.
+_HELD_OPTIMUM = (150, 1e-3)
 # Those of IPOPT, which finds the least time.
 _IPOPT_ITERATIONS = 80
 
@@ -45,15 +49,37 @@ class Corrector:
     Where a method takes a `rival`, that is a feasible attempt to beat, or `None`.
     """
 
-    def __init__(self, checker: Checker, newton: GaussNewton) -> None:
+    def __init__(self, checker: Checker, newton: GaussNewton, steers: bool) -> None:
         self.checker = checker
+        self.steers = steers
         self._newton = newton
         self._problem = checker.problem
 
     def check(self, task: Task, solution: Solution, rounds: int = 0) -> ReplayedSolution:
-        """Replay `solution`."""
-        attempt = self.checker.replay(solution.inputs, solution.dt)._replace(rounds=rounds)
-        return ReplayedSolution(task, solution, self.checker.compare(attempt, solution.observed))
+        """Replay `solution`, under its feedback if this corrector `steers`."""
+        checker = self.checker
+        feedback = None
+        # A periodic domain has no centroid to feed back.
+        if not self._problem.model.domain.periodic.any():
+            gridded = on_grid(self._problem, task, solution.dt)
+            feedback = Regulator.along(self._newton, gridded, solution, checker.player.agents)
+        if self.steers and feedback:
+            attempt = checker.carry(feedback)._replace(rounds=rounds)
+        else:
+            attempt = checker.replay(solution.inputs, solution.dt)
+            attempt = attempt._replace(rounds=rounds, feedback=feedback and feedback.through(attempt.run))
+        return ReplayedSolution(task, solution, checker.compare(attempt, solution.observed))
+
+    def hold(self, solution: Solution) -> Attempt:
+        """Return the optimum near `solution` under its feedback, corrected only if its replay breaks something."""
+        checker = self.checker
+        gridded = on_grid(self._problem, checker.task, solution.dt)
+        solution = self._newton.converge(gridded, solution.inputs, *_HELD_OPTIMUM)
+        best = self.check(checker.task, solution)
+        # Agents that are left behind are no offset that a correction could cancel.
+        if not Pens(checker.objective).missed_in(best.attempt.run, checker.player.swarm):
+            best = self.correct(best, None)
+        return best.attempt._replace(optimal=solution.converged)
 
     def refine(self, first: ReplayedSolution, rival: Attempt | None) -> ReplayedSolution:
         """Return the optimum near `first`, corrected by its replays; or failing that, `first` corrected."""
@@ -119,7 +145,7 @@ class Corrector:
         task, solution, attempt = last
         problem = self._problem
         margins = task.margins
-        if attempt.error <= 2 * self.checker.tolerance:
+        if attempt.steered or attempt.error <= 2 * self.checker.tolerance:
             # The prediction is right at the nodes, so what is still broken was broken between them.
             margins = margins + np.maximum(-attempt.rows.min(axis=0), 0) * (problem.conditions.soft == 0)
         # The effort sets the scale, since the cost of a goal that is nearly met says little about the inputs.

@@ -143,8 +143,10 @@ class Feedback(Immutable):
             dt: How long each input is held, by default the plan's own step.
             agents: Their whole states `(N, states)`, in place of the centroid. Without them `posts` sees no stray.
         """
-        held = self.dt if dt is None else as_positive("dt", dt)
-        return self._decided(t, centroid, agents, leaders, previous, held)[0]
+        return self._decided(t, centroid, agents, leaders, previous, self._held(dt))[0]
+
+    def _held(self, dt: float | None) -> float:
+        return self.dt if dt is None else as_positive("dt", dt)
 
     def _decided(
         self,
@@ -166,7 +168,7 @@ class Feedback(Immutable):
             context=swarm.context(t),
             spans=[held, held],
         )
-        return self._decide(setting, self._knot(t), self.options(held))
+        return self._decide(setting, self.schedule[self._step(t)], self.options(held))
 
     def _cloud(self, centroid: Any, agents: ArrayLike | None) -> WeightedPoints:
         states = self.swarm.states
@@ -184,10 +186,10 @@ class Feedback(Immutable):
     def _decide(self) -> Decisions:
         return Decisions(self.course)
 
-    def _knot(self, t: float) -> Array:
+    def _step(self, t: float) -> int:
         # A time that is a step's start but for rounding belongs to that step.
         step = int(np.floor(as_number("t", t) / self.dt + 1e-9))
-        return self.schedule[min(max(step, 0), len(self.schedule) - 1)]
+        return min(max(step, 0), len(self.schedule) - 1)
 
     def record(self) -> Tree:
         """Return the entries of this law in a saved file, which holds the swarm already."""

@@ -40,8 +40,8 @@ def replay_guess(checker: Checker, polish: Polish, guess: Path) -> list[Attempt]
     with suppress(SolverError):
         if planned:
             attempts.append(checker.replay(problem.admissible(given, task.previous, task.dt), task.dt))
-        attempts.append(checker.carry(pursuit)._replace(feedback=None))
+        attempts.append(checker.carry(pursuit)._replace(feedback=None, steered=False))
         if team.count:
-            inputs = following(polish.newton, task, attempts[-1].inputs, positions(times))
+            inputs = following(polish.newton, polish.checker.task, attempts[-1].inputs, positions(times))
             attempts.append(checker.replay(inputs, task.dt))
     return attempts

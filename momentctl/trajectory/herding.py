@@ -56,7 +56,8 @@ def record_law(checker: Checker, law: Feedback, budget: Budget) -> Confirmation:
         best = _shortened(checker, law, best, budget)
         replays = [best]
     assert best.feedback is not None
-    best = best._replace(feedback=best.feedback.outlined(best.run.agents[..., -1]))
+    reason = "no path holds as surely as this law, so there is none to polish"
+    best = best._replace(feedback=best.feedback.outlined(best.run.agents[..., -1]), unpolished=reason)
     return Confirmation(best, needs_feedback=True, spread=spread_of(checker, replays))
 
 

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from momentctl.agents.response import AgentResponse
+from momentctl.agents.swarm import Swarm
 from momentctl.core.checks import Array
 from momentctl.native import Struct
 from momentctl.native.laws import law
@@ -36,6 +38,8 @@ class Pens:
             _Pen(goal, place, way, aimed_share(goal.gathered, total, len(found))) for goal, place, way in found
         ]
         self.goals = [pen.goal for pen in self._pens]
+        # Those that are no exits, where there is no hurry and no wall to fear.
+        self.enclosures = [pen for pen in self._pens if not pen.way.is_exit]
 
     def __len__(self) -> int:
         return len(self._pens)
@@ -43,6 +47,10 @@ class Pens:
     def shortfall(self, points: Array, weights: Array) -> Array:
         """Return how far clouds `(S, n, states)` with `weights` `(n,)` end from being gathered, `(S,)`."""
         return np.sum([pen.goal.way_left(pen.way, points, weights, pen.aim) for pen in self._pens], axis=0)
+
+    def missed_in(self, run: AgentResponse, swarm: Swarm) -> bool:
+        """Return whether `run` ends with too few agents in some pen."""
+        return any(goal.shortfall(swarm, run, 0.0) for goal in self.goals)
 
     def structs(self, hot: bool) -> list[Struct]:
         """Return each as a `Pen` of `supervisor.c`."""

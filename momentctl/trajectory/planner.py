@@ -2,7 +2,6 @@
 
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from momentctl.trajectory.guesses import replay_guess
 from momentctl.trajectory.herding import record_law, tuned_law
 from momentctl.trajectory.pens import Pens
 from momentctl.trajectory.polish import Polish, Start
+from momentctl.trajectory.posing import Posed
 
 # A local descent has met a goal if it ends within this share of the goal's scale.
 _MET = 0.02
@@ -44,7 +44,6 @@ class Planner:
     """Finds the best attempt at the task of `checker`, with ever longer searches until one is satisfactory.
 
     Args:
-        typical: A typical cost of the task.
         starts, executor: As in `plan`.
         budget: The time that it may take.
 
@@ -52,21 +51,18 @@ class Planner:
         steering: After `solve`, the law of posts, if the task is one for such a law.
     """
 
-    def __init__(
-        self, checker: Checker, typical: float, starts: int, executor: Executor | None, budget: Budget
-    ) -> None:
+    def __init__(self, checker: Checker, posed: Posed, starts: int, executor: Executor | None, budget: Budget) -> None:
         self.steering: Feedback | None = None
         self._budget = budget
         self._checker = checker
         self._goals = checker.objective.goals
         self._swarm = checker.problem.model.swarm
-        self._polish = Polish(checker, typical, executor, budget)
+        self._polish = Polish(checker, posed.typical, executor, budget)
         self._samples_polished = max(1, starts - 1)
         self._rng = np.random.default_rng(checker.player.seed)
         self._pens = Pens(checker.objective)
         self._course = Course.of(checker.objective, checker.problem.conditions.constraints)
-        # The offsets correct the model, while the search's points stand for the agents themselves.
-        self._task = replace(checker.task, offsets=0 * checker.task.offsets)
+        self._task = posed.search
 
     def solve(self, guess: Path | None) -> Confirmation:
         """Return the best attempt, which may be infeasible. It is no worse than `guess` or than the best sample."""
@@ -81,10 +77,10 @@ class Planner:
             # From rest, a descent hardly ever gathers a crowd, and building its solver takes longer than the search.
             local = None if self._pens else self._polish.from_rest()
         guessed = sorted(guessed, key=checker.rank)[:1]
-        starts = [(each.inputs, each.dt) for each in (*guessed, local) if each is not None]
+        starts = [Start(each.inputs, each.dt) for each in (*guessed, local) if each is not None]
         if convex and local is not None:
             # A local optimum is then the global one.
-            outcomes = self._confirmed(guessed + self._polished(starts, guessed), self._budget)
+            outcomes = self._confirmed(self._polished(starts, guessed), self._budget)
         else:
             search = Search(checker.problem, Rollouts(equations, compiled))
             outcomes = self._escalate(search, self._schedules(local), guessed, starts)
@@ -114,9 +110,11 @@ class Planner:
             budget = self._budget.next(_FIRST_SHARE if tunes else _LAST_SHARE)
             samples = self._search(search, schedule, budget.part(_ROLLOUT_SHARE))
             attempts = guessed + self._carried(samples, budget)
-            if self._polish_may_pay(attempts, schedule):
-                starts = starts + [(sample.inputs, sample.dt) for sample in samples[: self._samples_polished]]
-                attempts += self._polished(starts, attempts)
+            if reason := self._against_polishing(attempts, schedule):
+                attempts = [attempt._replace(unpolished=reason) for attempt in attempts]
+            else:
+                starts = starts + [self._start(sample) for sample in samples[: self._samples_polished]]
+                attempts = self._polished(starts, attempts)
                 starts = []
             outcomes += self._confirmed(attempts, budget)
             done = bool(attempts) and self._is_satisfactory(outcomes[-1], schedule)
@@ -165,37 +163,42 @@ class Planner:
             return []  # No sample hits a target to the tolerance.
         attempts = []
         for k in budget.rounds(len(samples), least=1):
-            sample = samples[k]
-            feedback = Feedback.of(
-                self._swarm, sample.knots, sample.options, len(sample.inputs), sample.dt, self._course
-            )
             with suppress(SolverError):
-                attempts.append(self._checker.carry(feedback))
+                attempts.append(self._checker.carry(self._law(samples[k])))
                 if attempts[-1].failure is None:
                     break
         return attempts
 
-    def _polish_may_pay(self, attempts: list[Attempt], schedule: Schedule) -> bool:
-        """Return whether to polish. To gather a crowd, that can do more harm than good."""
+    def _law(self, sample: Manoeuvre) -> Feedback:
+        return Feedback.of(self._swarm, sample.knots, sample.options, len(sample.inputs), sample.dt, self._course)
+
+    def _start(self, sample: Manoeuvre) -> Start:
+        return Start(sample.inputs, sample.dt, self._law(sample) if self._pens else None)
+
+    def _against_polishing(self, attempts: list[Attempt], schedule: Schedule) -> str:
+        """Return why `attempts` are not worth a polish, or nothing if they are."""
         if not self._pens or not attempts:
-            return True
+            return ""
         if self._budget.part(_FIRST_SHARE).left < 0:
-            return False  # Compiling the model cannot be cut short.
-        if all(attempt.failure is not None for attempt in attempts):
-            # A descent finds no way that the search has missed, but it mends a constraint that is nearly kept.
-            gathered = [
-                not any(goal.shortfall(self._swarm, each.run, 0.0) for goal in self._pens.goals) for each in attempts
-            ]
-            return schedule is EXHAUSTIVE or any(gathered)
-        # If gathering is all that is asked, it would trade the feedback and the berth from walls for a little time.
-        return len(self._pens) < len(self._goals) or bool(self._checker.time_cost)
+            return "the time limit left no time to compile the model for the polish"
+        # A descent finds no way that the search has missed, but it mends a constraint that is nearly kept.
+        if schedule is not EXHAUSTIVE and all(self._pens.missed_in(each.run, self._swarm) for each in attempts):
+            return "no sample gathered the crowd, so there was none to polish"
+        return ""
 
     def _polished(self, starts: list[Start], attempts: list[Attempt]) -> list[Attempt]:
+        """Return `attempts` and what the polish makes of `starts`, each with the reason if it is no optimum."""
         rival = min((attempt for attempt in attempts if attempt.failure is None), key=self._checker.rank, default=None)
         try:
-            return [self._polish.run(starts, rival)._replace(contested=rival is not None)]
-        except SolverError:
-            return []
+            polished = self._polish.run(starts, rival)._replace(contested=rival is not None)
+        except SolverError as error:
+            return [attempt._replace(unpolished=f"the polish failed. {error}") for attempt in attempts]
+        reason = f"the polished path costs {polished.cost:.3g} on the agents, which is no gain"
+        if polished.failure is not None:
+            reason = f"the polished path breaks {polished.failure.constraint} on the agents"
+        if not polished.optimal:
+            polished = polished._replace(unpolished="the polish ended short of an optimum that the agents confirm")
+        return [*(attempt._replace(unpolished=reason) for attempt in attempts), polished]
 
     def _meets_goals(self, local: Solution | None) -> bool:
         """Return whether `local` is feasible on the model, and ends at every reference."""

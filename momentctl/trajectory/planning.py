@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momentctl.agents.drive import Path
-from momentctl.core.checks import Array, as_count, as_positive
+from momentctl.core.checks import as_count, as_positive
 from momentctl.core.errors import InputError, warn_accuracy
 from momentctl.core.interrupts import interruptible
 from momentctl.core.tasks import as_executor
@@ -18,28 +18,21 @@ from momentctl.core.threads import OneThread
 from momentctl.kernels.outputs import Output
 from momentctl.models.model import MomentModel, as_model
 from momentctl.problem.avoidance import obstacle_shifts, obstacles
-from momentctl.problem.constraint_set import ConstraintSet
 from momentctl.problem.constraints import Constraint
 from momentctl.problem.diagnosis import explain_misses
-from momentctl.problem.goals import last_step
-from momentctl.problem.lengths import Lengths
 from momentctl.problem.objective import Objective, as_list, trace_goals
 from momentctl.problem.signals import LeaderPositions
 from momentctl.search.budget import Budget
-from momentctl.solvers.transcription import Task, Transcription
+from momentctl.solvers.transcription import Transcription
 from momentctl.trajectory.checking import Checker
 from momentctl.trajectory.confirmation import Confirmation
 from momentctl.trajectory.feedback import Feedback
+from momentctl.trajectory.forecast import forecast
 from momentctl.trajectory.planner import Planner
+from momentctl.trajectory.posing import pose
 from momentctl.trajectory.replay import Player, replay_population
 from momentctl.trajectory.result import Plan
 
-# Where time counts, the whole duration costs this many times as much as everything else does.
-_TIME_WEIGHT = 300
-# Missing a target that must be reached by its whole scale costs this many times as much again.
-_TARGET_WEIGHT = 1e3
-# A typical input without a limit crosses this many half widths of its room within the duration.
-_CROSSING = 3
 # The shares of a time limit by which the plan is chosen, and by which the model has been compared with it.
 _PLANNING_SHARE = 0.8
 _REPORTING_SHARE = 0.95
@@ -70,6 +63,8 @@ def plan(
 
     It minimises Σₖ goalsₖ + effort·uₖ² + smoothness·(uₖ − uₖ₋₁)² over inputs uₖ that are held for equal steps. A
     search samples manoeuvres globally, a polish descends from the best on `model`, and replays choose among them.
+    A `Gather` need only be met at the end, so here it counts a hundredth of its weight, and brings an effort and a
+    smoothness of its own, to which yours are added. At an exit it keeps its hurry.
 
     Args:
         goals, constraints, effort, smoothness: As in `MPC`.
@@ -122,10 +117,10 @@ def plan(
 
     start = model.state(agents=agents, moments=moments, leaders=states)
     player = Player(swarm, replay_population(model, agents, moments, seed), states, seed)
-    task, typical, time_cost = _task(problem, objective, start, player, duration, least_time)
-    checker = Checker(problem, objective, task, time_cost, player, tolerance)
+    posed = pose(problem, objective, start, player, duration, least_time)
+    checker = Checker(problem, objective, posed.task, posed.time_cost, player, tolerance)
     with OneThread()():
-        planner = Planner(checker, typical, starts, executor, budget.part(_PLANNING_SHARE))
+        planner = Planner(checker, posed, starts, executor, budget.part(_PLANNING_SHARE))
         outcome = planner.solve(guess)
         checked_on = "finer model" if agents is None else "agents"
         result = _report(checker, outcome, planner.steering, checked_on, budget.part(_REPORTING_SHARE))
@@ -141,56 +136,12 @@ def plan(
     return result
 
 
-def _offset(problem: Transcription, conditions: ConstraintSet, player: Player, start: Array) -> Array:
-    """Return how the agents' w differs from that of the state `start`, or raise if they break a constraint already."""
-    still = player.start()
-    observed = conditions.observe(still)
-    if error := conditions.worst(still.time, conditions.on_agents(still, observed)):
-        raise error
-    return observed[0] - problem.observe(start).full().ravel()
-
-
-def _task(
-    problem: Transcription, objective: Objective, start: Array, player: Player, duration: float, least_time: bool
-) -> tuple[Task, float, float]:
-    """Return the task, a typical cost of it, and the cost of the whole duration."""
-    swarm = problem.model.swarm
-    steps = problem.steps
-    dt = duration / steps
-    times = dt * np.arange(1, steps + 1)
-    lengths = Lengths.of_agents(swarm, player.agents, player.leaders)
-    conditions = problem.conditions.scaled(objective.lengths(lengths, times))
-    scales = objective.scales(lengths, times)
-    crossing = _CROSSING * conditions.lengths.room / duration
-    typical = objective.typical_cost(scales, steps, np.minimum(problem.max_input, crossing))
-    time_cost = _TIME_WEIGHT * typical if least_time else 0.0
-    weights = [_TARGET_WEIGHT * (typical + time_cost) / scale**2 * last_step(steps) for scale in scales]
-    spare = (0, len(swarm.team.position_rows))
-    task = Task(
-        start=start,
-        time=0.0,
-        dt=dt,
-        conditions=conditions,
-        references=np.pad(objective.targets(times), [(0, 0), spare]),
-        roots=np.pad(objective.roots(steps, weights), [(0, 0), spare, spare]),
-        prices=np.pad(objective.prices(steps), [(0, 0), spare]),
-        effort=objective.effort,
-        smoothness=objective.smoothness,
-        previous=swarm.rest,
-        offsets=np.tile(_offset(problem, conditions, player, start), (problem.intervals + 1, 1)),
-        margins=conditions.margins,
-        data=conditions.data(np.linspace(0, duration, problem.intervals + 1)),
-    )
-    return task, typical, time_cost
-
-
 def _report(
     checker: Checker, outcome: Confirmation, steering: Feedback | None, checked_on: str, budget: Budget
 ) -> Plan:
     attempt = outcome.attempt
     goals = checker.objective.goals
     conditions = checker.task.conditions
-    errors, error = checker.model_errors(attempt, budget)
     broken = [] if attempt.failure is None else [f"INFEASIBLE: {attempt.failure.constraint} is not kept"]
     return Plan(
         swarm=conditions.swarm,
@@ -203,11 +154,11 @@ def _report(
         targets=tuple(goal.regions[0] for goal in goals if goal.gathered),
         shares=tuple(goal.gathered for goal in goals if goal.gathered),
         limits=conditions.limits(),
-        errors=errors,
-        error=error,
+        **forecast(checker, outcome, budget)._asdict(),
         tolerance=checker.tolerance,
         refinements=attempt.rounds,
         optimal=attempt.optimal,
+        unpolished=attempt.unpolished,
         cost=attempt.cost,
         feedback=attempt.feedback,
         steering=steering,

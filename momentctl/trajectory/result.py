@@ -33,6 +33,8 @@ from momentctl.storage.swarms import read_swarm, swarm_tree
 from momentctl.tables import write_tracks
 from momentctl.tables.signals import Signals, result_signals
 from momentctl.trajectory.feedback import Feedback
+from momentctl.trajectory.regulator import Regulator, read_feedback
+from momentctl.trajectory.report import Report, first_met, leader_figures
 from momentctl.trajectory.spread import Spread
 
 # The weight with which a controller tracks a plan's centroid, and that of the leaders' path beside other outputs.
@@ -59,14 +61,15 @@ class Plan:
         traces: For each goal, its `name`, its output in the replay (`values`) and its `reference`.
         obstacles, shifts: The regions that were to be avoided, and how far each has moved, `(d, T)`.
         targets, shares: The regions that the agents were to be gathered in, and the share for each.
-        errors: For each output, the largest distance between the replay and what the model predicts for its
-            inputs. Corrections by earlier replays do not count, and the agents' noise does.
+        errors: For each output, the largest distance between the replay and what the model predicts: for its inputs,
+            or under its feedback if it needs that. Corrections by earlier replays do not count, and noise does.
+        prediction: The centroid that the model predicts at K + 1 even times, `(d, K + 1)`, if there is one.
         error: The largest of those that a goal is on, each relative to its output's scale; see `agreed`.
         refinements: How often the plan was corrected by its replay and solved again.
         optimal: Whether it rests on a local optimum that the polish converged to. Otherwise it is the best of the
-            samples, the guess and the polish's iterates, checked all the same.
+            samples, the guess and the polish's iterates, checked all the same, and `unpolished` says why.
         cost: The cost of the goals and the inputs, in the replay.
-        feedback: The law that gave the inputs, if the plan is one of the search's samples; else `None`.
+        feedback: The polish's Riccati gains, or the law by which the search found a sample. A guess has `None`.
         steering: If gathering is the only goal, the law of posts, by which `MPC` herds off the path.
         needs_feedback: Whether the inputs alone fail, so that the leaders must follow `feedback`, or an `MPC`.
         spread: Under noise, the outcome of several replays; else `None`.
@@ -86,6 +89,8 @@ class Plan:
     refinements: int
     cost: float
     optimal: bool
+    unpolished: str = ""
+    prediction: Array | None = None
     shifts: tuple[Array, ...] = ()
     targets: tuple[Region, ...] = ()
     shares: tuple[float, ...] = ()
@@ -100,6 +105,17 @@ class Plan:
     def agreed(self) -> bool:
         """Whether the model and the replay agree to the tolerance. A plan holds on its replay either way."""
         return self.error <= self.tolerance
+
+    @cached_property
+    def report(self) -> Report:
+        """Each leader's travel, top speed and least clearance, when each goal is met, and how surely."""
+        travel, speed, clearance, separation = leader_figures(
+            self.swarm, self.replay, list(zip(self.obstacles, self.shifts, strict=False))
+        )
+        pens = {repr(Share(region)) for region in self.targets}
+        met_at = np.array([first_met(self.time, trace, trace.name in pens) for trace in self.traces])
+        success = None if self.spread is None else float(self.spread.held.mean())
+        return Report(travel, speed, clearance, separation, met_at, success)
 
     @property
     def time(self) -> Array:
@@ -230,6 +246,8 @@ class Plan:
             **{name: float(getattr(self, name)) for name in ("error", "tolerance", "cost")},
             "refinements": self.refinements,
             "optimal": int(self.optimal),
+            "unpolished": text_array([self.unpolished]) if self.unpolished else None,
+            "prediction": self.prediction,
             "shifts": Since(2, listed([{"values": shift} for shift in self.shifts]) if moving else None),
             "targets": listed(targets) if targets else None,
             # An earlier reader would take a law of posts for waypoints.
@@ -268,10 +286,12 @@ class Plan:
             refinements=record.count("refinements", 0, ANY_COUNT),
             cost=record.number("cost"),
             optimal=bool(record.count("optimal", 0, 1)),
+            unpolished=record.array("unpolished", (1,), "U").item() if "unpolished" in record else "",
+            prediction=record.floats("prediction", swarm.domain.dimension, None) if "prediction" in record else None,
             shifts=tuple(shifts),
             targets=tuple(read_region(target["region"], swarm.states) for target in targets),
             shares=tuple(target.number("share") for target in targets),
-            feedback=Feedback.from_record(record["feedback"], swarm) if "feedback" in record else None,
+            feedback=read_feedback(record["feedback"], swarm) if "feedback" in record else None,
             steering=Feedback.from_record(record["steering"], swarm) if "steering" in record else None,
             needs_feedback="needs_feedback" in record and record.flag("needs_feedback"),
             spread=Spread.from_record(record["spread"], aims["traces"]) if "spread" in record else None,
@@ -307,7 +327,7 @@ class Plan:
         return result_signals(self, outputs or (Centroid(), Covariance()), self.swarm.input_names, self.traces)
 
     def plot(self, ax: Any = None, *, axes: tuple[int, int] = (0, 1), view: Box | None = None) -> Any:
-        """Draw the replay, each goal against its reference, and the inputs. Return the array of axes.
+        """Draw the replay beside the prediction, each goal against its reference, and the inputs. Return the axes.
 
         Args:
             ax: One of matplotlib's axes, for the scene alone; or one more for each goal and for the inputs.
@@ -329,27 +349,32 @@ class Plan:
             limits=self.limits,
             ahead=lambda k: (self.leaders[..., k:], centroid[:, k:]),
             ahead_label="planned",
+            prediction=self.prediction,
         )
 
     def __repr__(self) -> str:
         lines = [f"replayed on the {self.checked_on} after {self.refinements} refinements"]
-        if self.feedback is not None:
+        if self.feedback is not None and not isinstance(self.feedback, Regulator):
             kind = "found by sampling" if self.feedback.posts is None else "a steering law that was tuned by sampling"
             lines[0] = f"{kind}, and recorded under feedback on the {self.checked_on}"
         if self.needs_feedback:
             lines.append("holds only with feedback, and is replayed with it: follow it by MPC or by plan.feedback")
-        if not self.optimal:
-            lines.append("not confirmed as an optimum by the polish")
+        if self.optimal:
+            lines.append("a local optimum on the model")
+        else:
+            lines.append(": ".join(filter(None, ["not confirmed as an optimum by the polish", self.unpolished])))
         if self.errors or self.agreed:
             lines.append(f"the model {'agrees' if self.agreed else 'DOES NOT agree'} with the replay")
         else:
             lines.append("the time limit left no time to compare the model with the replay")
         lines += [f"{name}: predicted to within {error:.2g}" for name, error in self.errors.items()]
-        for name, values, reference in self.traces:
+        for (name, values, reference), met_at in zip(self.traces, self.report.met_at, strict=True):
             if values[..., -1].size == 1:
                 lines.append(f"{name}: ends at {values.flat[-1]:.4g}, and its reference at {reference.flat[-1]:.4g}")
             else:
                 lines.append(f"{name}: ends {np.linalg.norm((values - reference)[..., -1]):.2g} from its reference")
+            lines[-1] += f"; first met at t = {met_at:.3g}" if 0 < met_at < np.inf else ""
+        lines += self.report.lines()
         if self.spread is not None:
             lines += self.spread.lines(self.traces)
         title = f"Plan({self.swarm.team.count} leaders, duration {self.duration:.4g}, cost {self.cost:.3g})"

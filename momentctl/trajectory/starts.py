@@ -10,6 +10,9 @@ from momentctl.problem.avoidance import Avoid
 from momentctl.solvers.gauss_newton import GaussNewton
 from momentctl.solvers.transcription import Solution, Task, Transcription
 
+WAIVED = -1e6
+"""A margin of this many scales is never binding."""
+
 # A descent stops after this many iterations, or when one gains less than this share of the cost. That ranks the
 # starts, and only the best is taken further.
 _ITERATIONS = 25
@@ -18,8 +21,6 @@ _GAIN = 1e-3
 _FOLLOWING_ITERATIONS = 10
 # While a path is followed, changing an input by its whole size costs as much as missing by 3% of the room.
 _FOLLOWING_PULL = 1e-3
-# A margin of this many scales is never binding.
-_WAIVED = -1e6
 # The first and the last factor by which a least-time plan is shortened, and the least share of its duration.
 _FIRST_CUT = 0.7
 _LAST_CUT = 0.99
@@ -112,4 +113,4 @@ def _shortened(newton: GaussNewton, task: Task, best: Solution, time_cost: float
 def _without_obstacles(task: Task) -> Task:
     conditions = task.conditions
     avoids = np.array([isinstance(conditions.constraints[k], Avoid) for k in conditions.owners], dtype=bool)
-    return replace(task, margins=np.where(avoids, _WAIVED * conditions.scales, task.margins))
+    return replace(task, margins=np.where(avoids, WAIVED * conditions.scales, task.margins))

@@ -95,7 +95,9 @@ def test_without_constraints_the_gains_are_those_of_the_riccati_equation(library
     library.function("write_gains")(program)
     squares = rows_of(program, 1)[program.constraints :]
     hessian = squares.T * program.stiffness[1, program.constraints :] @ squares
-    expected = -np.linalg.solve(hessian[states:, states:] + np.diag(program.damping), hessian[states:, :states])
+    expected = -np.linalg.solve(
+        hessian[states:, states:] + np.diag(program.damping[states:]), hessian[states:, :states]
+    )
     np.testing.assert_allclose(program.gains[1], expected, atol=1e-9)
 
 

@@ -2,7 +2,7 @@
 
 It minimises, over the inputs u₀ … of N stages,
 
-    Σₖ linearₖ·zₖ + ½ Σᵢ stiffnessₖᵢ (Sₖ zₖ)ᵢ² + ½ damping·uₖ² + ½ Σᵢ min(0, valueₖᵢ + (Gₖ zₖ)ᵢ)² / complianceₖᵢ,
+    Σₖ linearₖ·zₖ + ½ Σᵢ stiffnessₖᵢ (Sₖ zₖ)ᵢ² + ½ damping·zₖ² + ½ Σᵢ min(0, valueₖᵢ + (Gₖ zₖ)ᵢ)² / complianceₖᵢ,
 
 where zₖ = (xₖ, uₖ), xₖ₊₁ = Fₖ zₖ and x₀ = 0. The `transitions` are the Fₖᵀ.
 

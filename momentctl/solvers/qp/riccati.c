@@ -21,7 +21,7 @@ typedef struct {
   double *sparse; /* (stages, entries) */
   double *linear, *step; /* (stages, PADDED(states + inputs)) */
   double *values, *compliance, *reached, *multipliers; /* (stages, constraints) */
-  double *damping; /* (inputs) */
+  double *damping; /* (states + inputs) */
   double *gains; /* (stages, inputs, states) */
   double *stiffness, *forces, *changes; /* (stages, row_count) For the constraints, and then the squares. */
   double *eliminated; /* (stages, inputs, PADDED(states + inputs)) */
@@ -105,7 +105,8 @@ static int factor(Program *p) {
     }
     add_rows(p, k);
     double *eliminated = AT(p->eliminated, k, m * wide), *pivots = AT(p->pivots, k, m);
-    EACH(j, m) pivots[j] = PIVOT_FLOOR * (hessian[(n + j) * (wide + 1)] += p->damping[j]);
+    EACH(j, size) hessian[j * (wide + 1)] += p->damping[j];
+    EACH(j, m) pivots[j] = PIVOT_FLOOR * hessian[(n + j) * (wide + 1)];
     for (int last = m; last > 0; last -= TILE_ROWS)
       if (!eliminate(p, k, last > TILE_ROWS ? last - TILE_ROWS : 0, last)) return 0;
     if (k == 0) break;
@@ -167,7 +168,7 @@ static double objective(const Program *p) {
       sum += AT(p->stiffness, k, p->row_count)[i] * change * change / 2;
     }
   EACH(k, p->stages)
-    EACH(j, m) sum += p->damping[j] * step[k * wide + n + j] * step[k * wide + n + j] / 2;
+    EACH(j, size) sum += p->damping[j] * square(step[k * wide + j]) / 2;
   return sum;
 }
 

@@ -10,8 +10,8 @@ from tests.scripts import run
 ROOT = Path(__file__).parents[1]
 BLOCKS = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [page for page in sorted(ROOT.glob("docs/**/*.md")) if "```python" in page.read_text("utf-8")]
-# The first three are modules of other scripts. pen.py is the README's, which plotting/test_manual.py runs and judges.
-SKIPPED = ("peers.py", "ducks.py", "targets.py", "pen.py")
+# The first four are modules of other scripts. pen.py is the README's, which plotting/test_manual.py runs and judges.
+SKIPPED = ("peers.py", "ducks.py", "sheep.py", "targets.py", "pen.py")
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/**/*.py")) if path.name not in SKIPPED]
 
 

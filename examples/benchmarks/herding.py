@@ -1,15 +1,18 @@
 """Plan the herding and shaping cases with no guess, and judge each plan by a simulation of its own.
 
-python examples/benchmarks/herding.py [case ...] [--seeds 10] [--layouts] [--rollouts]
+python examples/benchmarks/herding.py [case ...] [--seeds 10] [--layouts] [--flown] [--weights] [--warm]
 
 A time is that of `plan` in a fresh process, so it includes every compilation.
 """
 
 import argparse
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -18,7 +21,9 @@ from scipy.spatial.distance import cdist
 
 import momentctl as mc
 from momentctl import cases
-from momentctl.search import Search
+
+sys.path.append(str(Path(__file__).parents[1]))
+import sheep
 
 PUBLISHED = {2: 57.606, 4: 236.391}
 FENCES = {
@@ -49,6 +54,37 @@ def gathered(problem, plan):
     region = problem.goals[0].region
     share = region.contains(final_agents(problem, plan)[:, : region.dimension]).mean()
     return share >= 0.95, {"inside": share, "with feedback": plan.needs_feedback}
+
+
+def calmness(plan):
+    """Return the leaders' travel in all and in the last quarter, and Σ‖Δu‖ of inputs sampled every 0.5 s."""
+    strides = np.linalg.norm(np.diff(plan.leaders), axis=1).sum(axis=0)
+    inputs = np.array([plan.input(t) for t in np.arange(0, plan.duration, 0.5)])
+    changes = np.diff(inputs.reshape(len(inputs), len(plan.leaders), -1), axis=0)
+    return {
+        "travel": strides.sum(),
+        "last quarter": strides[plan.time[:-1] >= 0.75 * plan.duration].sum(),
+        "changes": np.linalg.norm(changes, axis=2).sum(),
+        "met at": plan.report.met_at[0],
+    }
+
+
+def flown(problem, plan):
+    """Follow the plan by MPC, for half as long again, on noisy sheep that fear the dogs 20% less than it thinks."""
+    swarm = problem.swarm
+    pen = problem.goals[0].region
+
+    def blocked(points):
+        return np.any([~swarm.domain.contains(points), *(wall.contains(points) for wall in swarm.walls)], axis=0)
+
+    # Each plan meets other noise.
+    plant = sheep.Meadow(problem.agents, plan.states(0), blocked, seed=round(1e6 * plan.cost))
+    mpc = mc.MPC(problem.model, plan, horizon=20, dt=0.25, on_failure="fallback")
+    for t in np.arange(0, 1.5 * plan.duration, 0.25):
+        plant.advance(mpc.step(t, agents=plant.sheep, leaders=plant.dogs).input, 0.25)
+    share = pen.contains(plant.sheep).mean()
+    middle = np.linalg.norm(plan.measure(mc.Centroid())[:, -1] - pen.center)
+    return share >= 0.95, {"optimal": plan.optimal, "inside": share, **calmness(plan), "off the middle": middle}
 
 
 def synchronised(problem, plan):
@@ -147,16 +183,23 @@ LAYOUTS = {
     "unicycles": lambda: layout(PEN, DOGS, walls=GATE, leaders=mc.Unicycle(2, [2, 2])),
     "inert-dogs": lambda: layout(PEN, DOGS, walls=GATE, leaders=mc.DoubleIntegrator(2, 1.5, max_input_rate=3)),
 }
-CASES = TABLE | {name: (build, gathered) for name, build in LAYOUTS.items()}
 
 
-def trial(name, seed):
+def large_gate():
+    return replace(cases.pen("gate"), agents=np.random.default_rng(0).normal(0, 0.35, (200, 2)), duration=35)
+
+
+CASES = TABLE | {name: (build, gathered) for name, build in (LAYOUTS | {"gate-200": large_gate}).items()}
+
+
+def trial(name, seed, judge=None, **changes):
     """Return whether the plan passes, its time, and its figures."""
-    build, judge = CASES[name]
+    build, own_judge = CASES[name]
+    judge = judge or own_judge
     problem = build()
     began = time.perf_counter()
     try:
-        plan = problem.plan(seed=seed)
+        plan = problem.plan(seed=seed, **changes)
     except mc.InfeasibleError as error:
         return False, time.perf_counter() - began, judge(problem, error.best)[1]
     seconds = time.perf_counter() - began
@@ -164,32 +207,18 @@ def trial(name, seed):
     return passed, seconds, figures
 
 
-def rollout_rate(name):
-    """Return the roll-outs in a second of one core, and the points and Heun steps of each, in the first generations."""
-    batches = []
-    build = Search.__init__
-
-    def timed(search, *arguments):
-        build(search, *arguments)
-        rollouts = search.rollouts
-
-        def call(setting, manoeuvres, *rest, **options):
-            began = time.process_time()
-            scores = rollouts(setting, manoeuvres, *rest, **options)
-            batches.append((len(manoeuvres), time.process_time() - began, setting))
-            return scores
-
-        call.equations = rollouts.equations
-        search.rollouts = call
-
-    Search.__init__ = timed
-    try:
-        CASES[name][0]().plan()
-    finally:
-        Search.__init__ = build
-    count, _, setting = max(batches, key=lambda batch: batch[0])
-    seconds = np.median([seconds for size, seconds, _ in batches if size == count])
-    return count / seconds, setting.point_count, setting.steps * setting.checks * setting.substeps
+def weights(seeds):
+    """Print how the gate's plan answers to the weights of its inputs, and to `least_time`."""
+    settings = [
+        {},
+        *({"effort": value} for value in (0.01, 0.1, 1)),
+        *({"smoothness": value} for value in (0.1, 1, 10)),
+    ]
+    for changes in [*settings, {"least_time": True}]:
+        trials = [
+            trial("gate-200", seed, lambda _, plan: (not plan.misses, calmness(plan)), **changes) for seed in seeds
+        ]
+        report(changes or "default", trials)
 
 
 def report(name, results):
@@ -208,7 +237,8 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--layouts", action="store_true", help="other layouts and leaders, in place of the table")
-    parser.add_argument("--rollouts", action="store_true", help="the speed of the roll-outs alone")
+    parser.add_argument("--flown", action="store_true", help="judge by MPC on a plant that is written apart")
+    parser.add_argument("--weights", action="store_true", help="vary the weights, in place of the table")
     parser.add_argument("--warm", action="store_true", help="one process, in which only the first seed compiles")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
@@ -216,15 +246,12 @@ if __name__ == "__main__":
         parser.error(f"unknown cases {sorted(unknown)}")
     names = options.names or (["wrong-side"] if options.quick else LAYOUTS if options.layouts else TABLE)
     seeds = range(1 if options.quick else options.seeds)
+    judge = flown if options.flown else None
+    if options.weights:
+        sys.exit(weights(seeds))
     for name in names:
-        if options.rollouts:
-            print(
-                "{}: {:,.0f} roll-outs a second on each core, of {} points and {} steps".format(
-                    name, *rollout_rate(name)
-                )
-            )
-        elif options.warm or options.quick:
-            report(name, [trial(name, seed) for seed in seeds])
+        if options.warm or options.quick:
+            report(name, [trial(name, seed, judge) for seed in seeds])
         else:
             with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-                report(name, list(pool.map(trial, [name] * len(seeds), seeds)))
+                report(name, list(pool.map(partial(trial, name, judge=judge), seeds)))

@@ -88,7 +88,7 @@ HEURISTICS = {
     "ensemble": ("search.tournament.Ensemble", lambda sampler, *rest: sampler, ["wrong-side-held"]),
     "open-loop": ("search.ensemble._OPEN_LOOP_SHARE", 0.0, ["gate-held"]),
     "exaggeration": ("search.ensemble._EXAGGERATION", (1, 1), ["gate-held"]),
-    "fewer": ("trajectory.confirmation._HARD_DRAWS", 0, ["wrong-side-noisy"]),
+    "stand-off": ("trajectory.polish._STAND_OFFS", (0,), ["wrong-side-held"]),
     "reserve": ("problem.gathering._RESERVE", 0.0, ["opinions"]),
     "contact": ("search.sampler._CONTACT_PRICE", 0.0, ["gate-untouched"]),
     "grid": ("search.tournament._MOST_REFINEMENT", 1, ["veldman-2"]),

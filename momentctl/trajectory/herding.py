@@ -14,7 +14,7 @@ from momentctl.trajectory.feedback import Feedback
 from momentctl.trajectory.replay import SAMPLES
 
 # The arithmetic of the tuning, for a law that only stands by and for one that has to do the work.
-_STANDBY_OPERATIONS = 1e11
+_STANDBY_OPERATIONS = 1e10
 _WORKING_OPERATIONS = 1e12
 # The share of the time that tuning may take. The rest is for the replays.
 _TUNING_SHARE = 0.5

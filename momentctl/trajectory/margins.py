@@ -76,7 +76,10 @@ class Margins:
             self.checker = stated.for_task(problem, replace(task, **fields))
 
     def like(self, known: Attempt | None, stand_off: float) -> Checker:
-        """Return the checker with that share of the `stand_off`, and no margin that the feasible `known` rules out."""
+        """Return the checker with that share of the `stand_off`, and no margin that the feasible `known` rules out.
+
+        With no stand-off at all, the crowd may also pass the walls as closely as it does in `known`.
+        """
         checker = self.checker
         conditions = checker.task.conditions
         margins = np.tile(conditions.margins, (checker.problem.intervals, 1))
@@ -85,8 +88,8 @@ class Margins:
         if known is not None:
             room = np.clip(known.rows.min(axis=0) / 2, conditions.margins, _ROOM_FOR_FEEDBACK * conditions.scales)
             # A crowd may have to start or to end close to a wall.
-            at_the_ends = known.rows[[0, -1]].min(axis=0, initial=0) * (conditions.owners >= self._first)
-            margins[:] = np.where(soft, at_the_ends, room)
+            excused = (known.rows[[0, -1]] if stand_off else known.rows).min(axis=0, initial=0)
+            margins[:] = np.where(soft, excused * (conditions.owners >= self._first), room)
         for k, pen in enumerate(self._pens):
             rows = conditions.owners == self._first + k
             reached = 0.0 if known is None else known.actual[-1, conditions.entries(pen.way)].item()

@@ -32,7 +32,7 @@ class Start(NamedTuple):
 _CREDIBLE = 10
 # The weights of straying from the first formation, relative to the cost.
 _STIFFNESSES = (1, 30)
-# The shares of the leaders' stand-off that are tried in turn, until the optimum beats the sample on the agents.
+# The shares of the leaders' stand-off that are tried in turn, until an optimum beats the sample on the agents.
 _STAND_OFFS = (1, 0.8, 0)
 
 
@@ -82,11 +82,12 @@ class Polish:
         # Pushing a crowd is unstable, so no path that is played blindly shows what it is worth.
         stated = self._stated
         attempts = []
-        for k in self._budget.rounds(len(_STAND_OFFS) if self._margins.stand_off else 1, least=1):
-            checker = self._margins.like(rival, _STAND_OFFS[k])
+        shares = _STAND_OFFS if self._margins.stand_off else (1, 0)
+        for k in self._budget.rounds(len(shares), least=1):
+            checker = self._margins.like(rival, shares[k])
             held = Corrector(checker, self.newton, steers=True).hold(self._descend(checker.task, starts))
             attempts.append(attempt := stated.adopt(held))
-            if attempt.failure is None and (rival is None or attempt.total < rival.total):
+            if attempt.optimal and attempt.failure is None and (rival is None or attempt.total < rival.total):
                 break
         return min(attempts, key=stated.rank)
 

@@ -53,7 +53,9 @@ def leader_figures(swarm: Swarm, run: AgentResponse, obstacles: Sequence[tuple[R
     paths = run.leaders.transpose(0, 2, 1)
     radius = swarm.team.radius
     strides = _distances(swarm, np.diff(paths, axis=1))
-    clearances = [swarm.geometry.clearance(paths.reshape(-1, paths.shape[2])).reshape(paths.shape[:2])]
+    flat = swarm.domain.wrap(paths.reshape(-1, paths.shape[2]))
+    walls = [solid.region.distance(flat) if solid.region else solid.plane(flat)[0] for solid in swarm.geometry.solids]
+    clearances = [np.min([np.full(len(flat), np.inf), *walls], axis=0).reshape(paths.shape[:2])]
     clearances += [region.distance(paths[..., : region.dimension] - shift.T) for region, shift in obstacles]
     gaps = [_distances(swarm, np.delete(paths, j, axis=0) - path).min(initial=np.inf) for j, path in enumerate(paths)]
     return [

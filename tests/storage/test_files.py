@@ -54,7 +54,7 @@ def test_what_is_loaded_is_what_was_saved(kind, path):
     assert entries(path)["momentctl_format"] == entries(SAVED / f"{kind}.npz")["momentctl_format"]
     loaded, first = pickle.loads(pickle.dumps(load(path))), path.read_bytes()
     assert (type(loaded), repr(loaded)) == (type(original), repr(original))
-    assert getattr(loaded, "report", None) == getattr(original, "report", None)
+    np.testing.assert_equal(getattr(loaded, "report", None), getattr(original, "report", None))
     assert repr(getattr(loaded, "swarm", None)) == repr(getattr(original, "swarm", None))
     expected = values(original)
     assert all(np.array_equal(value, expected[name]) for name, value in values(loaded).items())

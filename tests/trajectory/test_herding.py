@@ -54,7 +54,8 @@ def test_the_flock_goes_through_the_gate_and_the_dogs_keep_out_of_the_fence(gate
     dogs = plan(np.linspace(0, 30, 3001)).transpose(0, 2, 1).reshape(-1, 2)
     assert not any(wall.contains(dogs).any() for wall in problem.swarm.walls)
     assert np.abs(plan.inputs).max() <= 2
-    assert not (plan.optimal or plan.needs_feedback or plan.misses or plan.spread)
+    assert plan.optimal
+    assert not (plan.unpolished or plan.needs_feedback or plan.misses or plan.spread)
 
 
 def test_the_flock_is_not_scraped_along_the_fence(gate):
@@ -65,7 +66,7 @@ def test_the_flock_is_not_scraped_along_the_fence(gate):
     assert np.mean(nearest < 1e-3) < 0.05
 
 
-def test_a_sampled_plan_reports_the_error_of_the_model_that_was_given(gate):
+def test_a_plan_reports_the_error_of_the_model_that_was_given(gate):
     problem, fine = gate
     point = mc.reduce(problem.swarm, problem.model.kernels, mc.Quadrature(1))
     with pytest.warns(mc.AccuracyWarning, match="holds the moments"):
@@ -76,6 +77,8 @@ def test_a_sampled_plan_reports_the_error_of_the_model_that_was_given(gate):
         assert plan.errors["Centroid()"] == pytest.approx(gaps.max(), rel=0.05)
     assert coarse.error > 2 * fine.error > 0
     assert not coarse.agreed
+    assert coarse.unpolished in repr(coarse)
+    assert coarse.unpolished.startswith("the polish")
     assert "DOES NOT agree" in repr(coarse)
 
 
@@ -166,8 +169,9 @@ def test_a_plan_is_no_worse_than_its_guess_even_if_the_search_finds_nothing(monk
     problem = pushed(mc.Box(1, 2.4), 8)
     first = problem.plan()
     monkeypatch.setattr(Search, "run", lambda *arguments: [])
-    for guess in (first, lambda t: first(t)):
-        assert problem.plan(guess=guess).cost <= first.cost * (1 + 1e-4)
+    # Positions alone are followed less exactly than a plan's own inputs.
+    for guess, slack in ((first, 1e-4), (lambda t: first(t), 1e-3)):
+        assert problem.plan(guess=guess).cost <= first.cost * (1 + slack)
 
 
 def test_a_crowd_is_gathered_in_the_least_time():
@@ -216,10 +220,9 @@ def test_a_case_refuses_what_it_does_not_have(build, argument):
 
 
 def test_noisy_plans_hold_open_loop_under_draws_that_they_have_not_seen():
-    # Refined on one draw of the noise, these plans would hold in about 60% of the trials.
     problem = cases.pen("wrong side", noise=0.1)
-    plans = [problem.plan(seed=seed) for seed in range(8)]
-    assert np.mean([inside(problem, plan, seed) >= 0.95 for plan in plans for seed in range(100, 105)]) > 0.75
+    plans = [problem.plan(seed=seed) for seed in range(4)]
+    assert np.mean([inside(problem, plan, seed) >= 0.95 for plan in plans for seed in range(100, 105)]) >= 0.9
 
 
 @pytest.mark.parametrize("seed", [1, 2])

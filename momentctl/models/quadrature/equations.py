@@ -153,7 +153,8 @@ class NodeEquations:
 
     def _summed(self, pairs: Any) -> Any:
         """Return the sum over the second node of each pair."""
-        return ca.repsum(pairs, 1, self._count)
+        # A single node has no pairs, and for the sum of nothing CasADi writes C that does not compile.
+        return ca.repsum(pairs, 1, self._count) if self._count > 1 else pairs
 
     def _block_diagonal(self, transposed: Any) -> Any:
         """Return the matrix whose diagonal blocks are the transposes of the nodes' blocks."""

@@ -41,7 +41,7 @@ from momentctl.trajectory import (
     plan,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 from momentctl.fit import Mixture
 from momentctl.learning import learn
 

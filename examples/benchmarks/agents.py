@@ -1,42 +1,33 @@
-"""What simulating the agents costs: in one run, in many short ones, at walls, and after a change of parameter.
+"""What simulating the agents costs: in short runs at a fence, by each sum, and beside a model.
 
-Run it with OPENBLAS_NUM_THREADS=1; `--quick` is a smoke run at small sizes.
+Run it with OPENBLAS_NUM_THREADS=1, on Linux or macOS; `--quick` is a smoke run at small sizes.
 """
 
-import argparse
+import resource
+import sys
 from time import perf_counter
 
 import numpy as np
 
 import momentctl as mc
+from momentctl.dynamics.sums.checked import SUM_TOLERANCE, CheckedSum
 
-FEAR = mc.Parameter("fear", 1.5)
-FENCE = [mc.Box([2.8, -9], [3.2, 1.5]), mc.Box([2.8, 4.5], [3.2, 9])]
+SWARM = mc.cases.crowd()
 SAMPLE_TIME = 0.25
 
 
-def huddle(x, y):
-    return 0.5 * (y - x) * (1 - 3 / (1 + 4 * np.sum((x - y) ** 2)))
+def crowd(count):
+    return np.random.default_rng(0).uniform(-1.5, 1.5, (count, 2))
 
 
-def flee(x, y):
-    r = np.sqrt(np.sum((x - y) ** 2) + 0.01)
-    return FEAR * np.exp(-r) * (x - y) / r
-
-
-def seconds(function, *arguments, **keywords):
-    start = perf_counter()
-    function(*arguments, **keywords)
-    return perf_counter() - start
-
-
-def crowd(count, end):
-    swarm = mc.cases.crowd()
-    time = np.linspace(0, end, round(10 * end) + 1)
-    given = {"agents": np.random.default_rng(0).uniform(-1.5, 1.5, (count, 2)), "leaders": mc.cases.crowd_path}
-    first = seconds(swarm.simulate, time, **given)
-    again = seconds(swarm.simulate, time, **given)
-    print(f"{count} agents of the crowd to t = {end}: {first:.2f} s the first time, then {again:.2f} s")
+def timed(function, *arguments, repeats=1, **keywords):
+    """Return the result of a call, and the median of its seconds."""
+    seconds = []
+    for _ in range(repeats):
+        start = perf_counter()
+        result = function(*arguments, **keywords)
+        seconds.append(perf_counter() - start)
+    return result, np.median(seconds)
 
 
 def drive(swarm, count, samples):
@@ -51,28 +42,48 @@ def drive(swarm, count, samples):
         leaders = run.leader_states[:, :, -1]
 
 
-def pen(counts, samples):
-    field = mc.Box([-8, -8], [10, 8])
-    swarm = mc.Swarm(field, interaction=huddle, leader_law=flee, leaders=mc.SingleIntegrator(2))
-    change = np.median([seconds(swarm.replace, parameters={"fear": 1.2}) for _ in range(101)])
-    print(f"Changing a parameter: {1e3 * change:.2f} ms")
-    print(f"A flock driven against a fence, milliseconds for each sample of {SAMPLE_TIME}, once compiled")
-    print(f"{'agents':>7} {'noise':>6} {'no fence':>9} {'fence':>7}")
-    for noise in (0, 0.1):
-        variants = [swarm.replace(noise=noise, walls=walls) for walls in ([], FENCE)]
-        for count in counts:
-            for variant in variants:
-                drive(variant, count, 1)
-            free, fenced = (1e3 * seconds(drive, variant, count, samples) / samples for variant in variants)
-            print(f"{count:7} {noise:6} {free:9.2f} {fenced:7.2f}", flush=True)
+def fence(counts, samples):
+    swarm = mc.cases.pen("gate", noise=0.1).swarm
+    for count in counts:
+        seconds = timed(drive, swarm, count, samples, repeats=3)[1] / samples
+        print(f"{count} noisy sheep at a fence, for {SAMPLE_TIME}: {1e3 * seconds:.2g} ms")
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small sizes, for a smoke run")
-    if parser.parse_args().quick:
-        crowd(50, end=0.1)
-        pen([20], samples=2)
-    else:
-        crowd(1000, end=10)
-        pen([100, 500, 2000], samples=60)
+def one_sum(count):
+    agents = crowd(count)
+    exact, direct_time = timed(SWARM.direct_sum, agents, repeats=5)
+    fast = CheckedSum(SWARM.direct_sum, SWARM.domain, count, "fast", SUM_TOLERANCE)
+    total, fast_time = timed(fast, agents, repeats=21)
+    error = np.linalg.norm(total - exact) / np.linalg.norm(exact)
+    print(f"One sum over {count} agents: direct {1e3 * direct_time:.3g} ms", end="; ")
+    print(f"{fast.report.method} {1e3 * fast_time:.3g} ms with its check, at a relative error of {error:.1e}")
+
+
+def beside_a_model(counts, degree, end):
+    model = mc.reduce(SWARM, mc.Legendre(SWARM.domain, degree), mc.Quadrature())
+    time = np.linspace(0, end, 21)
+    model.simulate(time[:2], agents=crowd(10), leaders=mc.cases.crowd_path)  # Builds its functions.
+    for count in counts:
+        given = {"agents": crowd(count), "leaders": mc.cases.crowd_path}
+        agent_time, model_time = (timed(each.simulate, time, **given)[1] for each in (SWARM, model))
+        print(
+            f"{count} agents to t = {end}: {agent_time:.2f} s; on {model.nodes} nodes: {model_time:.2f} s", flush=True
+        )
+
+
+def peak_memory(count):
+    SWARM.simulate([0, 0.01, 0.02], agents=crowd(count), leaders=mc.cases.crowd_corners())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(f"After {count} agents to t = 0.02, this process has held at most {peak / 1e9:.2f} GB")
+
+
+if "--quick" in sys.argv:
+    fence([20], samples=2)
+    one_sum(3000)
+    beside_a_model([100], degree=2, end=0.2)
+    peak_memory(10**4)
+else:
+    fence([100, 500, 2000], samples=60)
+    one_sum(10**4)
+    beside_a_model([10**3, 10**4, 10**5], degree=4, end=10)
+    peak_memory(10**6)

@@ -37,15 +37,8 @@ def sample(seed, quick):
     return penned(mc.closed_loop(problem.swarm, mpc, **problem.start, duration=0.5 if quick else 35))
 
 
-def follow(seed, quick):
-    """The controller follows the plan through the gate, and the dogs are 20% weaker than it believes."""
-    problem = mc.cases.pen("gate", seed=seed)
-    mpc = mc.MPC(problem.model, problem.plan(seed=seed), horizon=20, dt=0.25)
-    return penned(mc.closed_loop(problem.swarm.replace(parameters=WEAKER), mpc, **problem.start, duration=45))
-
-
 def filtered(seed, quick):
-    """The same with 500 noisy sheep, of which 50 are seen. A Kalman filter estimates the dogs' strength."""
+    """Follow the gate's plan, seeing 50 of 500 noisy sheep. A Kalman filter finds the dogs 20% weaker."""
     problem = mc.cases.pen("gate", noise=0.1)
     start = {"agents": np.random.default_rng(seed).normal(0, 0.35, (500, 2)), "leaders": problem.leaders}
     plan = mc.plan(problem.model, problem.goals, **start, duration=35, seed=seed)
@@ -94,7 +87,7 @@ def fence(seed, quick):
     return not unsolved, f"{unsolved} steps not solved, the centroid ends at {run.agents[:, 0, -1].mean():.2f}"
 
 
-CASES = {"explore": explore, "sample": sample, "follow": follow, "filter": filtered, "disc": disc, "fence": fence}
+CASES = {"explore": explore, "sample": sample, "filter": filtered, "disc": disc, "fence": fence}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

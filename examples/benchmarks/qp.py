@@ -7,7 +7,6 @@ rows that cannot be reached are left out. Its rows are hard, which spares it a s
 """
 
 import sys
-from argparse import Namespace
 from time import perf_counter
 from unittest.mock import patch
 
@@ -104,7 +103,7 @@ def by_hpipm(program):
 def compare(case, size):
     """Run `case`, and return for the last program of each step our time, HPIPM's, and both objectives."""
     found = []
-    step = beside_release.TimedMPC.step
+    step = steps.TimedMPC.step
 
     def step_and_race(mpc, *arguments, **options):
         result = step(mpc, *arguments, **options)
@@ -117,20 +116,16 @@ def compare(case, size):
         found.append([ours, seconds, program.objective, objective])
         return result
 
-    with patch.object(beside_release.TimedMPC, "step", step_and_race):
-        beside_release.CASES[case](size)
+    with patch.object(steps.TimedMPC, "step", step_and_race):
+        steps.CASES[case](size)
     return np.transpose(found)
 
 
 if __name__ == "__main__":
-    import beside_release
+    import steps
 
     quick = "--quick" in sys.argv
-    size = (
-        Namespace(agents=20, degree=2, share=0.02, seed=0)
-        if quick
-        else Namespace(agents=300, degree=4, share=1, seed=0)
-    )
+    size = steps.SMALL if quick else steps.Size(agents=300)
     print("| Case | Programs | Ours: median, worst | HPIPM | HPIPM fails | Objectives differ by, in units of cost |")
     print("| --- " * 6 + "|")
     for case in ["detour"] if quick else ["detour", "followed", "pen"]:

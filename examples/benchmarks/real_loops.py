@@ -1,4 +1,4 @@
-"""MPC in loops that are not ideal: a partial, noisy, late or lost view, a long run, and a deadline.
+"""MPC in loops that are not ideal: a partial, noisy, late or lost view, and a long run.
 
 Every error is that of 1,000 simulated agents. Name the parts to run, or none for all.
 """
@@ -16,7 +16,7 @@ import numpy as np  # noqa: E402
 import momentctl as mc  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", help="ellipse, cost, long, deadline")
+parser.add_argument("parts", nargs="*", help="ellipse, long")
 parser.add_argument("--seeds", type=int, default=5)
 parser.add_argument("--quick", action="store_true", help="a few steps of each, uncompiled, as a smoke test")
 arguments = parser.parse_args()
@@ -49,8 +49,8 @@ ELLIPSE = [
 ]
 
 
-def controller(model=NODES, **options):
-    return mc.MPC(model, ELLIPSE, horizon=HORIZON, dt=DT, effort=1e-4, **options)
+def controller(**options):
+    return mc.MPC(NODES, ELLIPSE, horizon=HORIZON, dt=DT, effort=1e-4, **options)
 
 
 def loop(plant, mpc, seed, **sensor):
@@ -91,19 +91,6 @@ def ellipse():
         print(f"| {name} | {centroid} | {covariance} | {found} |", flush=True)
 
 
-def cost():
-    """Print the median step without and with the filter, each given 100 agents."""
-    methods = [mc.Quadrature(), mc.Mixture(4), mc.Projection(leader_kernels=mc.Legendre(ROOM, 7))]
-    print("| Closure | Without | With | Ratio |\n| --- | --- | --- | --- |")
-    for method in methods[: 1 if QUICK else None]:
-        model = mc.reduce(SWARM, KERNELS, method)
-        plain, filtered = (
-            1e3 * np.median(loop(STRONGER, controller(model, estimator=estimator), 0, seen=100).step_times)
-            for estimator in (None, mc.KalmanFilter(0, PRIOR))
-        )
-        print(f"| {type(method).__name__} | {plain:.1f} ms | {filtered:.1f} ms | {filtered / plain:.1f} |", flush=True)
-
-
 def long():
     """Print the errors and the memory over each fifth of 10,000 filtered steps, with 100 of 300 agents seen."""
     mpc = controller(estimator=mc.KalmanFilter(0.02, PRIOR))
@@ -130,33 +117,7 @@ def long():
             print(f"| {k + 1:,} | {cells} | {sys.getallocatedblocks():,} |", flush=True)
 
 
-def deadline():
-    """Print how often a step of the detour takes longer than its 10 ms, and whether the constraints hold."""
-    allowed = 0.01
-    disc = mc.Ball([0, 0], 0.35)
-    constraints = [mc.Avoid(disc), mc.Separation(0.3)]
-    goal = mc.Reach(mc.Centroid(), [1.1, 1.1])
-    mpc = mc.MPC(NODES, goal, horizon=HORIZON, dt=DT, constraints=constraints, deadline=allowed)
-    runs = []
-    for seed in range(1 if QUICK else 10 * arguments.seeds):
-        crowd = np.random.default_rng(seed).normal(-1.1, 0.1, (AGENTS, 2))
-        start = {"agents": crowd, "leaders": 0.6 * CORNERS - 1.1, "duration": min(DURATION, 6), "tolerance": 1e-3}
-        runs.append(mc.closed_loop(SWARM, mpc, **start))
-    times = np.concatenate([run.step_times for run in runs])
-    inside = max(disc.contains(agents.T).mean() for run in runs for agents in run.agents.T)
-    paths = [mc.Waypoints(run.time, run.leaders, smooth=False) for run in runs]
-    kept = sum(bool(mc.check_path(SWARM, path, np.linspace(0, runs[0].time[-1], 601), constraints)) for path in paths)
-    miss = max(np.linalg.norm(run.agents[..., -1].mean(axis=0) - 1.1) for run in runs)
-    print(f"{np.sum(times > allowed)} of {len(times)} steps overran; the worst took {1e3 * times.max():.1f} ms")
-    print(f"{sum(len(run.timed_out) for run in runs)} were cut short", end=", and ")
-    print(f"{sum(run.status.count('violated') for run in runs)} flagged as violated")
-    print(
-        f"At most {inside:.1%} of the agents were in the disc. The leaders kept their limits in {kept} of {len(runs)}"
-    )
-    print(f"The centroid ended at most {miss:.3f} from its target")
-
-
-PARTS = {part.__name__: part for part in (ellipse, cost, long, deadline)}
+PARTS = {part.__name__: part for part in (ellipse, long)}
 if unknown := set(arguments.parts) - set(PARTS):
     parser.error(f"parts must be among {list(PARTS)}, got {sorted(unknown)}")
 for name in arguments.parts or PARTS:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import momentctl as mc
+from momentctl.cases.learning import pen_laws, pen_recording
 from momentctl.fit import LogNormLimits
 
 PLANE, LINE, FIELD = mc.Box([-2, -2], [2, 2]), mc.Box(-2, 2), mc.Box([1000, -500], [1200, -470])
@@ -195,6 +196,32 @@ FORMATS = {
 KINDS = {build.__name__: build for builds in FORMATS.values() for build in builds}
 
 
+def controller():
+    """A filtered controller that has taken three steps along a polished plan."""
+    model, start = _species()
+    path = mc.plan(model, mc.Reach(mc.Centroid(), [0.5, -0.5]), duration=3, steps=6, **start)
+    camera = mc.KalmanFilter(0.05, {"strength": 0.3})
+    mpc = mc.MPC(model, path, horizon=4, dt=0.2, constraints=[mc.Limit(mc.Centroid(), upper=1.5)], estimator=camera)
+    mc.closed_loop(model.swarm.replace(parameters={"strength": 1.2}), mpc, duration=0.6, **start)
+    return mpc
+
+
+def learnt():
+    swarm = pen_laws(noise=0.1)
+    return mc.learn(swarm, *pen_recording(swarm, 0, duration=5))
+
+
+def later_values(saved):
+    """Return what a controller does next, or what was learnt."""
+    if isinstance(saved, mc.MPC):
+        step = saved.step(0.6)
+        return {"input": step.input, "strength": np.array(step.parameters["strength"])}
+    return {"values": np.array(list(saved.values.values())), "errors": np.array(list(saved.errors.values()))}
+
+
+LATER_KINDS = {"controller": controller, "learnt": learnt}
+
+
 def agents(box):
     return box.center + 0.4 * box.half_widths * np.sin(
         np.arange(1, 6)[:, None] * [1.0, 2.3, 0.7, 1.9, 3.1][: box.dimension]
@@ -229,8 +256,8 @@ def _walls(holder):
 
 
 if __name__ == "__main__":
-    for name, build in KINDS.items():
+    for name, build in (KINDS | LATER_KINDS).items():
         if not (path := Path(__file__).with_name(f"{name}.npz")).exists():
             (made := build()).save(path)
-            numbers = {key: value.tolist() for key, value in values(made).items()}
+            numbers = {key: value.tolist() for key, value in (values if name in KINDS else later_values)(made).items()}
             path.with_suffix(".json").write_text(json.dumps(numbers) + "\n")

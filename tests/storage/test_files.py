@@ -46,6 +46,13 @@ def test_a_kept_file_gives_the_values_that_it_gave_when_it_was_written(kind):
         assert found[name] == pytest.approx(np.array(expected), rel=1e-7, abs=1e-8), name
 
 
+@pytest.mark.parametrize("kind", MAKE["LATER_KINDS"])
+def test_a_kept_controller_goes_on_and_kept_laws_have_their_values(kind):
+    found = MAKE["later_values"](load(SAVED / f"{kind}.npz"))
+    for name, expected in json.loads((SAVED / f"{kind}.json").read_text()).items():
+        assert found[name] == pytest.approx(np.array(expected), rel=1e-3, abs=1e-4), name
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_is_loaded_is_what_was_saved(kind, path):
     # A search among walls takes seconds, and the kept plan has been compared with the one that it was saved from.

@@ -43,9 +43,11 @@
 /* And no trial is taken that breaks a row by more than this many scales, whatever it gains: a prediction through the
    middle of an obstacle shows no way out of it. */
 #define RECOVERABLE 0.4
-/* A step is short if it changes no input by more than this share of its size. It then needs no roll-out, if every hard
-   row whose prediction is not exact stays this many scales clear. */
+/* A step is short if it changes no input by more than this share of its size. It then needs no roll-out, if no state
+   moves by more than the second share of its scale, and every hard row whose prediction is not exact stays this many
+   scales clear. */
 #define SHORT_STEP 0.3
+#define SHORT_MOVE 0.6
 #define CLEAR_BY 0.05
 /* An input within this share of its size from a bound is put on it. */
 #define SATURATED 2e-4
@@ -232,6 +234,10 @@ static int is_safe_step(const Solver *s) {
         /* In a short step, a row's linearisation errs by less than the change that it predicts. */
         if (p->uncertain[i] && !(smaller(qp->reached[c], 2 * qp->reached[c] - qp->values[c]) > CLEAR_BY)) return 0;
       }
+    /* Far along an unstable prediction, even a short step moves the states beyond their linearisation. */
+    const double *moved = input_step(s, k) - p->moving;
+    EACH(i, p->moving)
+      if (fabs(moved[i]) > SHORT_MOVE * s->task->scale[i]) return 0;
   }
   return s->finished && longest_change(s) <= SHORT_STEP;
 }

@@ -133,3 +133,13 @@ def test_a_crowd_sidesteps_a_disc_that_sets_off_straight_at_it(nodes):
         run = SWARM.advance([t, t + 0.1], agents, leaders, mpc.step(t, agents=agents, leaders=leaders).input, rng)
         agents, leaders = run.agents[..., -1], run.leader_states[..., -1]
         assert cart.region.contains(agents - [0.5 * max(t - 1.9, 0), 0]).mean() <= 0.01
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_horizon_over_which_the_prediction_is_unstable_tracks_as_well(seed):
+    swarm = mc.cases.crowd()
+    closure = mc.Projection(leader_kernels=mc.Legendre(swarm.domain, 7))
+    goal = mc.Track(mc.Centroid(), lambda t: [0.7 * np.sin(0.6 * t), 0.5 * np.sin(1.2 * t)])
+    mpc = mc.MPC(mc.reduce(swarm, mc.Legendre(swarm.domain, 4), closure), goal, horizon=200, dt=0.1)
+    agents = np.random.default_rng(seed).uniform(-1.5, 1.5, (150, 2))
+    assert mc.closed_loop(swarm, mpc, agents=agents, leaders=mc.cases.crowd_corners(), duration=10).rms(after=2) < 0.012

@@ -52,11 +52,8 @@ def obstacle():
     return Problem(mc.reduce(swarm, mc.Legendre(room, 2)), goals, agents, np.array([[-1, 0.1]]), 2, options)
 
 
-def untouched(problem, plan):
-    paths = plan.replay.agents.transpose(0, 2, 1)
-    nearest = np.min([wall.distance(paths).min(axis=1) for wall in problem.swarm.walls], axis=0)
-    touching = np.mean(nearest < 1e-3)
-    return touching < 0.05, {"share that touches a wall": touching}
+def optimal(problem, plan):
+    return plan.optimal, {"cost": plan.cost}
 
 
 def driven(problem, plan):
@@ -75,22 +72,19 @@ def emptied(problem, plan):
 
 herding.CASES["drivers"] = (lambda: Problem(drivers.model, (drivers.goal,), **drivers.start(0), duration=10), driven)
 herding.CASES["hall"] = (hall, emptied)
-herding.CASES["obstacle"] = (obstacle, lambda problem, plan: (plan.optimal, {"cost": plan.cost}))
-herding.CASES["gate-untouched"] = (herding.CASES["gate"][0], untouched)
+herding.CASES["obstacle"] = (obstacle, optimal)
+herding.CASES["gate-optimal"] = (herding.CASES["gate"][0], optimal)
 herding.CASES["detour"] = (detour, arrived)
 herding.CASES["wrong-side-held"] = (herding.CASES["wrong-side-noisy"][0], held)
-herding.CASES["gate-held"] = (herding.CASES["gate-noisy"][0], held)
 LOOPS = closed_loops.CASES
 
 # For each heuristic: what is replaced, by what, and the cases.
 HEURISTICS = {
     "routes": ("search.tournament.Tournament._with_routes", lambda self, sampler, islands: islands, ["veldman-4"]),
-    "ensemble": ("search.tournament.Ensemble", lambda sampler, *rest: sampler, ["wrong-side-held"]),
-    "open-loop": ("search.ensemble._OPEN_LOOP_SHARE", 0.0, ["gate-held"]),
-    "exaggeration": ("search.ensemble._EXAGGERATION", (1, 1), ["gate-held"]),
+    "fewer": ("trajectory.confirmation._HARD_DRAWS", 0, ["wrong-side-noisy"]),
+    "states": ("solvers.gauss_newton._STATE_DAMPING", 0.0, ["gate-optimal"]),
     "stand-off": ("trajectory.polish._STAND_OFFS", (0,), ["wrong-side-held"]),
     "reserve": ("problem.gathering._RESERVE", 0.0, ["opinions"]),
-    "contact": ("search.sampler._CONTACT_PRICE", 0.0, ["gate-untouched"]),
     "grid": ("search.tournament._MOST_REFINEMENT", 1, ["veldman-2"]),
     "swinging": ("dynamics.leaders.Team.swings", False, ["drivers"]),
     "waiting": ("problem.gathering._waiting", lambda swarm: 0.0, ["hall"]),

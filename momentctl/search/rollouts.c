@@ -2,7 +2,7 @@
 #include "search/steering.c"
 
 /* The fields of `Scores` in scores.py, up to the centroid halfway. */
-enum { COST, VIOLATION, CONTACT, UNDONE, WAY_LEFT, MIDWAY };
+enum { COST, VIOLATION, UNDONE, WAY_LEFT, MIDWAY };
 #define SCORES (MIDWAY + DIMENSION)
 /* Under a law of posts, effort costs this many times as much once the herd is in. */
 #define UNREST 8
@@ -38,13 +38,12 @@ NOINLINE void rates(const Setting *s, const V *restrict weights, const V *restri
   CALL(leader_rate, dy, y, u, sensed, context);
 }
 
-/* One step of Heun's method. `draws` are the points' Brownian increments. Returns how far the walls have pushed. */
-NOINLINE V advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u, const Options *options,
-                   V *context, V *x, V *y) {
+/* One step of Heun's method. `draws` are the points' Brownian increments. */
+NOINLINE void advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u, const Options *options,
+                      V *context, V *x, V *y) {
   const int size = s->point_count * STATES;
   V dx[size], ahead[size], dx_ahead[size], shaken[size];
   V dy[LEADER_STATES + 1], y_ahead[LEADER_STATES + 1], dy_ahead[LEADER_STATES + 1];
-  V contact = all(0);
   rates(s, weights, x, y, u, context, dx, dy);
   for (int a = 0; draws && a < s->point_count; a++) {
     V increments[SOURCES + 1];
@@ -62,10 +61,7 @@ NOINLINE V advance(const Setting *s, V h, const REAL *draws, const V *weights, c
     if (BOUNDED) confined(s, x + a, ahead + a, options, kept);
     else memcpy(kept, ahead + a, sizeof kept);
     for (int i = 0; i < STATES; i++) x[a + i] = kept[i];
-    for (int i = 0; WALLED && i < DIMENSION; i++)
-      contact += weights[a / STATES] * greater(kept[i] - ahead[a + i], ahead[a + i] - kept[i]);
   }
-  return contact;
 }
 
 /* The observed vector w at a node. Its outputs mean nothing unless the setting `observes`. */
@@ -96,14 +92,14 @@ static V goal_cost(const Setting *s, int step, const V *w) {
   return cost;
 }
 
-/* The steering law writes `inputs`, but for those of the first `open_loop` steps. */
-static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loop, V *restrict scores, V *restrict x,
+/* The steering law writes `inputs`. */
+static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict scores, V *restrict x,
                      V *restrict inputs) {
   const Options *options = (const Options *)(manoeuvre + s->knots * CHANNELS);
   const V dt = s->spans[0] * options->pace, length = dt / (REAL)s->checks, h = length / (REAL)s->substeps;
   V weights[s->point_count], y[LEADER_STATES + 1], context[CONTEXT + 1];
   V u[INPUTS], previous[INPUTS], before[OBSERVED + 1], after[OBSERVED + 1];
-  V cost = all(0), worst = all(0), broken = all(0), contact = all(0), undone = all(0), way_left = all(0);
+  V cost = all(0), worst = all(0), broken = all(0), undone = all(0), way_left = all(0);
   const REAL *draws = SOURCES && s->noisy ? s->kicks : 0;
   broadcast(s->weights, s->point_count, weights);
   broadcast(s->points, s->point_count * STATES, x);
@@ -115,8 +111,7 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
     const V *knot = manoeuvre + s->knot[step] * CHANNELS, elapsed = step ? dt : all(s->spans[1]);
     V wanted[CHANNELS], standing[2] = {all(0), all(0)};
     for (int i = 0; i < CHANNELS; i++) wanted[i] = knot[i] + s->blend[step] * (knot[CHANNELS + i] - knot[i]);
-    if (step < open_loop) memcpy(u, inputs + step * INPUTS, sizeof u);
-    else steer(s, options, x, y, previous, elapsed, context, wanted, u, standing);
+    steer(s, options, x, y, previous, elapsed, context, wanted, u, standing);
     undone += standing[0];
     way_left += standing[1];
     const V unrest = s->posts ? where((Bits)(standing[0] < (REAL)0.5), all(UNREST), all(1)) : all(1);
@@ -127,7 +122,7 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
     for (int k = step * s->checks; k < (step + 1) * s->checks; k++) {
       V data[DATA + 1], values[ROW_COUNT + 1];
       for (int j = 0; j < s->substeps; j++) {
-        contact += advance(s, h, draws, weights, u, options, context, x, y);
+        advance(s, h, draws, weights, u, options, context, x, y);
         if (draws) draws += s->point_count * SOURCES;
       }
       observe(s, k + 1, weights, x, y, after);
@@ -146,7 +141,6 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, int open_loo
   }
   scores[COST] = cost;
   scores[VIOLATION] = worst + broken / (REAL)(s->steps * s->checks);
-  scores[CONTACT] = contact;
   scores[UNDONE] = undone / (REAL)s->steps;
   scores[WAY_LEFT] = way_left / (REAL)s->steps;
 }
@@ -155,8 +149,8 @@ API int lanes(void) { return LANES; }
 
 /* Roll out the samples from `first` to before `last`. Each has a row in `manoeuvres`, `scores`, `ends` and `inputs`.
    `work` holds a manoeuvre and its inputs in vectors. */
-API void roll_outs(const Setting *s, const REAL *manoeuvres, Int open_loop, Int first, Int last, REAL *scores,
-                   REAL *ends, REAL *inputs, V *work) {
+API void roll_outs(const Setting *s, const REAL *manoeuvres, Int first, Int last, REAL *scores, REAL *ends,
+                   REAL *inputs, V *work) {
   const int size = s->knots * CHANNELS + OPTIONS(s), length = s->steps * INPUTS, moving = s->point_count * STATES;
 #if defined(__SSE__)
   /* The tails of Gaussian laws fall below the normal range, where some processors are a hundred times slower. */
@@ -169,9 +163,8 @@ API void roll_outs(const Setting *s, const REAL *manoeuvres, Int open_loop, Int 
     for (int lane = 0; lane < LANES; lane++) {
       const long sample = begin + lane % used;
       for (int i = 0; i < size; i++) work[i][lane] = manoeuvres[sample * size + i];
-      for (int i = 0; i < open_loop * INPUTS; i++) work[size + i][lane] = inputs[sample * length + i];
     }
-    roll_out(s, work, open_loop, found, x, work + size);
+    roll_out(s, work, found, x, work + size);
     for (int lane = 0; lane < used; lane++) {
       for (int i = 0; i < SCORES; i++) scores[(begin + lane) * SCORES + i] = found[i][lane];
       for (int i = 0; i < moving; i++) ends[(begin + lane) * moving + i] = x[i][lane];

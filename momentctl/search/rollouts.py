@@ -79,18 +79,16 @@ class Rollouts:
         self.lanes = library.function("lanes", int)()
         self._roll_outs = library.function("roll_outs")
 
-    def __call__(self, setting: Setting, manoeuvres: Array, open_loop: Array | None = None) -> Scores:
-        """Return what `manoeuvres` `(S, size)` do. The inputs `open_loop` `(S, k, inputs)` act in the first k steps."""
+    def __call__(self, setting: Setting, manoeuvres: Array) -> Scores:
+        """Return what `manoeuvres` `(S, size)` do."""
         equations = self.equations
         samples = np.ascontiguousarray(manoeuvres, equations.dtype)
         count = len(samples)
         scores: Any = np.empty((count, NUMBERS + equations.swarm.domain.dimension), equations.dtype)
         ends: Any = np.empty((count, *setting.points.shape), equations.dtype)
         inputs: Any = np.empty((count, setting.steps, len(setting.previous)), equations.dtype)
-        given = 0 if open_loop is None else open_loop.shape[1]
-        inputs[:, :given] = open_loop if given else 0
         roll_outs = self._roll_outs.bind(
-            Struct("Setting", swarm=self._swarm, **self._maps, **setting._asdict()), samples, given
+            Struct("Setting", swarm=self._swarm, **self._maps, **setting._asdict()), samples
         )
         vectors = samples.shape[1] + setting.steps * len(setting.previous)
 

@@ -7,7 +7,6 @@ import numpy as np
 from momentctl.clouds.points import WeightedPoints
 from momentctl.clouds.strata import Strata
 from momentctl.search.archive import spread_routes
-from momentctl.search.ensemble import Ensemble
 from momentctl.search.sampler import Islands, Manoeuvre, Sampler
 
 SAMPLES = 48
@@ -128,14 +127,12 @@ class Tournament:
         islands.keep_best(count)
         least = sampler.setting.substeps
         sampler = sampler.refined(islands, _FINE_ERROR, least, _MOST_REFINEMENT * least, self._rng)
-        noisy = sampler.setting.noisy
-        judge = Ensemble(sampler, strata, len(self._population.points), self._rng) if noisy else sampler
-        judge.rescore(islands)
-        affordable = int(schedule.operations / (SAMPLES * count * judge.operations))
+        sampler.rescore(islands)
+        affordable = int(schedule.operations / (SAMPLES * count * sampler.operations))
         idle = 0
         for done in range(0, min(affordable, _BLOCK * schedule.finals), _BLOCK):
             before = islands.merits.min()
-            judge.evolve(islands, min(_BLOCK, affordable - done))
+            sampler.evolve(islands, min(_BLOCK, affordable - done))
             idle = 0 if not done or before - islands.merits.min() > _WORTHWHILE * abs(before) else idle + 1
             if idle >= schedule.patience or sampler.budget.left <= 0:
                 break

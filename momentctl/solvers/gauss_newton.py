@@ -22,7 +22,7 @@ OUTCOMES = constants("solvers/gauss_newton.c", "FOUND")
 
 # A plan's goals may outweigh its effort by many orders, which more damping than this would hide.
 _LEAST_DAMPING = 1e-9
-# In a plan, moving the states by their scales is damped this many times as much as moving the inputs by their sizes.
+# In an unstable task, a move of the states by their scales is damped this many times as much as one of the inputs.
 _STATE_DAMPING = 30.0
 # Under this damping the gains are those of a regulator that heeds every state, and do not amplify noise.
 _GAIN_DAMPING = 1.0
@@ -87,6 +87,7 @@ class SolverWorkspace:
         posed = self.struct.task
         for name in ("start", "references", "prices", "roots", "anchor", "previous", "offsets", "margins", "data"):
             getattr(posed, name)[...] = getattr(task, name)
+        self.struct.state_damping = _STATE_DAMPING * task.unstable
         posed.time = task.time
         posed.dt = task.dt
         posed.elapsed = task.dt if task.elapsed is None else task.elapsed
@@ -146,7 +147,6 @@ class GaussNewton:
             with compiling_program("solver"):
                 workspace = SolverWorkspace(problem, perf_counter, real_time=False)
             workspace.struct.deadline.until = min(until, _NEVER)
-            workspace.struct.state_damping = _STATE_DAMPING
         self.workspace = workspace
         self.library = library or program("solver", workspace.struct, compiled=True)
 
@@ -173,7 +173,8 @@ class GaussNewton:
     def gains(self, task: Task, inputs: Array) -> Array:
         """Return the Riccati gains `(N, inputs, n)` on the moving states, along the trajectory of `inputs`."""
         # The change of an input is priced as the input itself, so that no gain reads the last one.
-        self.evaluate(replace(task, effort=task.effort + task.smoothness, smoothness=0 * task.smoothness), inputs)
+        priced = replace(task, effort=task.effort + task.smoothness, smoothness=0 * task.smoothness, unstable=True)
+        self.evaluate(priced, inputs)
         self._run("find_gains", _GAIN_DAMPING)
         subproblem = self.workspace.struct.subproblem
         return subproblem.program.gains[..., subproblem.lag :].copy()

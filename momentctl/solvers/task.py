@@ -31,6 +31,7 @@ class Task:
         anchor: `(N, inputs)`.
         prices: `(N, r)`. With them the cost may be negative.
         elapsed: The time since `previous` began to act, over which the first rate limit holds; `dt` by default.
+        unstable: Whether the crowd is pushed, so that a descent must damp the states too, and keep to its feedback.
     """
 
     start: Array
@@ -49,6 +50,7 @@ class Task:
     anchor: Array | float = 0.0
     prices: Array | float = 0.0
     elapsed: float | None = None
+    unstable: bool = False
 
     def nodes(self, dt: float | None = None) -> Array:
         """Return the times of the nodes, `(K + 1,)`, for steps of `dt`, by default the task's own."""

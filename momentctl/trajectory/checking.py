@@ -90,9 +90,11 @@ class Checker:
         kept = {name: getattr(attempt, name) for name in Attempt._field_defaults}
         return self._judge(attempt.run, attempt.dt)._replace(**kept)
 
-    def replay(self, inputs: Array, dt: float, draw: int = 0, fine: bool = False) -> Attempt:
-        """Play `inputs` open loop. `draw` and `fine` are as in `Player.play`."""
-        run = self.player.play(lambda step, *_: inputs[step], len(inputs), dt, draw, fine)
+    def replay(
+        self, inputs: Array, dt: float, draw: int = 0, fine: bool = False, player: Player | None = None
+    ) -> Attempt:
+        """Play `inputs` open loop, by another `player` if given. `draw` and `fine` are as in `Player.play`."""
+        run = (player or self.player).play(lambda step, *_: inputs[step], len(inputs), dt, draw, fine)
         return self._judge(run, dt)
 
     def carry(self, feedback: Feedback, draw: int = 0, fine: bool = False) -> Attempt:

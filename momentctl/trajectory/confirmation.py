@@ -6,6 +6,7 @@ import numpy as np
 
 from momentctl.search.budget import Budget
 from momentctl.trajectory.checking import Attempt, Checker
+from momentctl.trajectory.pens import Pens
 from momentctl.trajectory.spread import Spread
 
 SEEDS = 4
@@ -13,6 +14,12 @@ SEEDS = 4
 
 # Inputs whose cost grows by this factor under other noise have lost the crowd, even if they break nothing.
 _LOST = 2.0
+# Inputs that hold, but let the centroid wander by this share of a pen's depth, get harder trials: this many, on one
+# agent in the next number, unless that leaves fewer than the last.
+_WANDERING = 0.1
+_HARD_DRAWS = 12
+_THINNING = 3
+_FEWEST_AGENTS = 30
 _REPLAYED = ("run", "actual", "rows", "cost", "total")
 
 
@@ -45,11 +52,40 @@ def _under_noise(checker: Checker, attempt: Attempt, budget: Budget) -> Confirma
         *(checker.replay(attempt.inputs, attempt.dt, 1 + k) for k in budget.next(0.5).rounds(SEEDS - 1)),
     ]
     needs_feedback = False
-    if attempt.feedback is not None and attempt.feedback.follow and (losses := _losses(replays)):
-        steered = [attempt, *(checker.carry(attempt.feedback, draw) for draw in range(1, len(replays)))]
-        needs_feedback = _losses(steered) < losses
-        replays = steered if needs_feedback else replays
+    if attempt.feedback is not None and attempt.feedback.follow:
+        losses = _losses(replays) or (
+            _wanders(checker, replays) and _fails_on_fewer(checker, attempt, budget.next(0.5))
+        )
+        if losses:
+            steered = [attempt, *(checker.carry(attempt.feedback, draw) for draw in range(1, len(replays)))]
+            needs_feedback = bool(_losses(steered) < losses)
+            replays = steered if needs_feedback else replays
     return Confirmation(attempt, needs_feedback, spread_of(checker, replays))
+
+
+def _wanders(checker: Checker, replays: list[Attempt]) -> bool:
+    """Return whether gathering is all that is asked, and the noise takes the crowd well off its first way."""
+    pens = Pens(checker.objective).enclosures
+    if len(pens) < len(checker.objective.goals):
+        return False
+    ways = np.array([each.run.positions.mean(axis=0) for each in replays])
+    return bool(np.linalg.norm(ways - ways[0], axis=1).max() > _WANDERING * min(pen.way.depth for pen in pens))
+
+
+def _fails_on_fewer(checker: Checker, attempt: Attempt, budget: Budget) -> bool:
+    """Return whether the inputs fail on a part of the crowd.
+
+    The noise moves the centroid of a few agents more, so a few such replays show what one in many of them all would.
+    """
+    player = checker.player
+    fewer = player.agents[::_THINNING]
+    if len(fewer) < _FEWEST_AGENTS:
+        return False
+    shift = player.agents.mean(axis=0) - fewer.mean(axis=0)
+    shift[player.swarm.moving_states :] = 0
+    player = player._replace(agents=player.swarm.moved(fewer, fewer + shift))
+    replays = (checker.replay(attempt.inputs, attempt.dt, SEEDS + k, player=player) for k in budget.rounds(_HARD_DRAWS))
+    return any(each.failure is not None for each in replays)
 
 
 def spread_of(checker: Checker, replays: list[Attempt]) -> Spread | None:

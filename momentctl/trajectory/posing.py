@@ -68,6 +68,7 @@ def pose(
         effort=objective.effort,
         smoothness=objective.smoothness,
         previous=swarm.rest,
+        unstable=bool(Pens(objective)),
         **constraint_fields(problem, conditions, player, start, duration),
     )
     # The search's points stand for the agents themselves, and need no offset.

@@ -131,12 +131,12 @@ def test_it_agrees_with_ipopt_round_an_obstacle(led):
     start = {"agents": np.random.default_rng(0).normal([-1, 0.1], 0.05, (20, 2)), "leaders": [[-1, 0.1]]}
     problem, task = posed(led, start, [1, 0], [mc.Avoid(mc.Ball([0, 0], 0.3))], steps=10)
     newton = GaussNewton(problem)
-    fast = newton.converge(task, np.tile([0.8, 0.3], (10, 1)), 100, 1e-4)
+    fast = newton.converge(task, np.tile([0.8, 0.3], (10, 1)), 100, 1e-7)
     full = Collocation(problem, 3).solve(task, fast)
     assert fast.converged
     assert 0 < fast.rows.min() < 2e-3
     assert fast.cost == pytest.approx(full.cost, rel=2e-3)
-    assert not newton.converge(task, np.tile([0.8, 0.3], (10, 1)), 2, 1e-4).converged
+    assert not newton.converge(task, np.tile([0.8, 0.3], (10, 1)), 2, 1e-7).converged
 
 
 def test_what_cannot_be_met_is_not_called_converged(pushed):

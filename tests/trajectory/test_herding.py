@@ -59,7 +59,6 @@ def test_the_flock_goes_through_the_gate_and_the_dogs_keep_out_of_the_fence(gate
 
 
 def test_the_flock_is_not_scraped_along_the_fence(gate):
-    # With no price on contact, a third of the sheep would touch it.
     problem, plan = gate
     paths = plan.replay.agents.transpose(0, 2, 1)
     nearest = np.min([wall.distance(paths).min(axis=1) for wall in problem.swarm.walls], axis=0)
@@ -221,8 +220,10 @@ def test_a_case_refuses_what_it_does_not_have(build, argument):
 
 def test_noisy_plans_hold_open_loop_under_draws_that_they_have_not_seen():
     problem = cases.pen("wrong side", noise=0.1)
-    plans = [problem.plan(seed=seed) for seed in range(4)]
-    assert np.mean([inside(problem, plan, seed) >= 0.95 for plan in plans for seed in range(100, 105)]) >= 0.9
+    # Without the leaders' stand-off, one replay in six would lose the flock.
+    plans = [problem.plan(seed=seed) for seed in range(6)]
+    held = np.array([[inside(problem, plan, seed) >= 0.95 for seed in range(100, 105)] for plan in plans])
+    assert held.mean() >= 0.9
 
 
 @pytest.mark.parametrize("seed", [1, 2])

@@ -73,7 +73,7 @@ def emptied(problem, plan):
 herding.CASES["drivers"] = (lambda: Problem(drivers.model, (drivers.goal,), **drivers.start(0), duration=10), driven)
 herding.CASES["hall"] = (hall, emptied)
 herding.CASES["obstacle"] = (obstacle, optimal)
-herding.CASES["gate-optimal"] = (herding.CASES["gate"][0], optimal)
+herding.CASES["zigzag-optimal"] = (herding.CASES["zigzag"][0], optimal)
 herding.CASES["detour"] = (detour, arrived)
 herding.CASES["wrong-side-held"] = (herding.CASES["wrong-side-noisy"][0], held)
 LOOPS = closed_loops.CASES
@@ -82,7 +82,8 @@ LOOPS = closed_loops.CASES
 HEURISTICS = {
     "routes": ("search.tournament.Tournament._with_routes", lambda self, sampler, islands: islands, ["veldman-4"]),
     "fewer": ("trajectory.confirmation._HARD_DRAWS", 0, ["wrong-side-noisy"]),
-    "states": ("solvers.gauss_newton._STATE_DAMPING", 0.0, ["gate-optimal"]),
+    "states": ("solvers.gauss_newton._STATE_DAMPING", 0.0, ["veldman-4"]),
+    "contact": ("search.sampler._CONTACT_PRICE", 0.0, ["zigzag-optimal"]),
     "stand-off": ("trajectory.polish._STAND_OFFS", (0,), ["wrong-side-held"]),
     "reserve": ("problem.gathering._RESERVE", 0.0, ["opinions"]),
     "grid": ("search.tournament._MOST_REFINEMENT", 1, ["veldman-2"]),

@@ -2,7 +2,7 @@
 #include "search/steering.c"
 
 /* The fields of `Scores` in scores.py, up to the centroid halfway. */
-enum { COST, VIOLATION, UNDONE, WAY_LEFT, MIDWAY };
+enum { COST, VIOLATION, CONTACT, UNDONE, WAY_LEFT, MIDWAY };
 #define SCORES (MIDWAY + DIMENSION)
 /* Under a law of posts, effort costs this many times as much once the herd is in. */
 #define UNREST 8
@@ -38,12 +38,13 @@ NOINLINE void rates(const Setting *s, const V *restrict weights, const V *restri
   CALL(leader_rate, dy, y, u, sensed, context);
 }
 
-/* One step of Heun's method. `draws` are the points' Brownian increments. */
-NOINLINE void advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u, const Options *options,
-                      V *context, V *x, V *y) {
+/* One step of Heun's method. `draws` are the points' Brownian increments. Returns how far the walls have pushed. */
+NOINLINE V advance(const Setting *s, V h, const REAL *draws, const V *weights, const V *u, const Options *options,
+                   V *context, V *x, V *y) {
   const int size = s->point_count * STATES;
   V dx[size], ahead[size], dx_ahead[size], shaken[size];
   V dy[LEADER_STATES + 1], y_ahead[LEADER_STATES + 1], dy_ahead[LEADER_STATES + 1];
+  V contact = all(0);
   rates(s, weights, x, y, u, context, dx, dy);
   for (int a = 0; draws && a < s->point_count; a++) {
     V increments[SOURCES + 1];
@@ -61,7 +62,10 @@ NOINLINE void advance(const Setting *s, V h, const REAL *draws, const V *weights
     if (BOUNDED) confined(s, x + a, ahead + a, options, kept);
     else memcpy(kept, ahead + a, sizeof kept);
     for (int i = 0; i < STATES; i++) x[a + i] = kept[i];
+    for (int i = 0; WALLED && i < DIMENSION; i++)
+      contact += weights[a / STATES] * greater(kept[i] - ahead[a + i], ahead[a + i] - kept[i]);
   }
+  return contact;
 }
 
 /* The observed vector w at a node. Its outputs mean nothing unless the setting `observes`. */
@@ -99,7 +103,7 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict 
   const V dt = s->spans[0] * options->pace, length = dt / (REAL)s->checks, h = length / (REAL)s->substeps;
   V weights[s->point_count], y[LEADER_STATES + 1], context[CONTEXT + 1];
   V u[INPUTS], previous[INPUTS], before[OBSERVED + 1], after[OBSERVED + 1];
-  V cost = all(0), worst = all(0), broken = all(0), undone = all(0), way_left = all(0);
+  V cost = all(0), worst = all(0), broken = all(0), contact = all(0), undone = all(0), way_left = all(0);
   const REAL *draws = SOURCES && s->noisy ? s->kicks : 0;
   broadcast(s->weights, s->point_count, weights);
   broadcast(s->points, s->point_count * STATES, x);
@@ -122,7 +126,7 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict 
     for (int k = step * s->checks; k < (step + 1) * s->checks; k++) {
       V data[DATA + 1], values[ROW_COUNT + 1];
       for (int j = 0; j < s->substeps; j++) {
-        advance(s, h, draws, weights, u, options, context, x, y);
+        contact += advance(s, h, draws, weights, u, options, context, x, y);
         if (draws) draws += s->point_count * SOURCES;
       }
       observe(s, k + 1, weights, x, y, after);
@@ -141,6 +145,7 @@ static void roll_out(const Setting *s, const V *restrict manoeuvre, V *restrict 
   }
   scores[COST] = cost;
   scores[VIOLATION] = worst + broken / (REAL)(s->steps * s->checks);
+  scores[CONTACT] = contact;
   scores[UNDONE] = undone / (REAL)s->steps;
   scores[WAY_LEFT] = way_left / (REAL)s->steps;
 }

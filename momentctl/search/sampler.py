@@ -20,6 +20,9 @@ from momentctl.solvers.transcription import Task, Transcription
 _VIOLATION_PRICE = 30.0
 # Ending a half width short of where the crowd must be costs a tenth of that, so that no row is broken to get there.
 _SHORTFALL_PRICE = 3.0
+# So does being pushed that far by walls on the way there. The agents reach farther out than the points do, and are
+# scraped off at a corner that the points only just pass.
+_CONTACT_PRICE = 3.0
 # Enough manoeuvres for a median.
 _PROBES = 16
 # The relative error of the integration while routes are compared. This share of the probes must keep it: the others
@@ -138,7 +141,7 @@ class Sampler(NamedTuple):
         penalty = _VIOLATION_PRICE * scores.violation
         if self.shortfall is not None:
             distance = self.shortfall(scores.ends, self.setting.weights)
-            penalty += _SHORTFALL_PRICE * distance / self.prior.half_width
+            penalty += (_SHORTFALL_PRICE * distance + _CONTACT_PRICE * scores.contact) / self.prior.half_width
         # The typical cost is infinite only if every roll-out diverges, and the penalty is then zero.
         return scores.cost + self.time_cost * pace + np.nan_to_num(self.typical + self.time_cost) * penalty
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from momentctl.core.checks import Array
 
-NUMBERS = 4
+NUMBERS = 5
 """The leading fields of `Scores`, which are one number for each sample."""
 
 
@@ -16,6 +16,7 @@ class Scores(NamedTuple):
     Attributes:
         cost: `(S,)`; infinite if the roll-out diverged.
         violation: Of the hard rows, in scales: the worst, plus the mean over time of their sum. `(S,)`.
+        contact: How far the walls have pushed the points, on average and summed over the axes, `(S,)`.
         undone, way_left: Under `Posts`, the means over time of how much of the task is undone, from 0 to 1, and of the
             points' distance from the pen, `(S,)`.
         midway: The centroid after half the steps, `(S, d)`.
@@ -25,6 +26,7 @@ class Scores(NamedTuple):
 
     cost: Array
     violation: Array
+    contact: Array
     undone: Array
     way_left: Array
     midway: Array
@@ -39,5 +41,5 @@ def as_scores(scores: Any, ends: Any, inputs: Any) -> Scores:
     table[:, diverged] = 0
     table[0, diverged] = np.inf
     ends[diverged] = 0
-    cost, violation, undone, way_left = table[:NUMBERS]
-    return Scores(cost, violation, undone, way_left, table[NUMBERS:].T, ends, inputs)
+    cost, violation, contact, undone, way_left = table[:NUMBERS]
+    return Scores(cost, violation, contact, undone, way_left, table[NUMBERS:].T, ends, inputs)

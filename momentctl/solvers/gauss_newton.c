@@ -330,7 +330,9 @@ static Progress line_search(Solver *s, const Budget *budget, int full_step, int 
 static double next_damping(const Solver *s, const Budget *budget, double damping, Progress progress) {
   if (fabs(progress.promised) <= COST_ROUNDING * s->subproblem->unit) return damping / DAMPING_FACTOR;
   if (progress.gain <= 0 && progress.promised <= progress.negligible) return damping;
-  if (progress.gain <= 0 || progress.length < 1) return damping * DAMPING_FACTOR / progress.length;
+  /* A plan can converge only under light damping, so it does not leap past the last of that. */
+  const double most = !budget->real_time && damping < HEAVY_DAMPING ? HEAVY_DAMPING : INFINITY;
+  if (progress.gain <= 0 || progress.length < 1) return smaller(damping * DAMPING_FACTOR / progress.length, most);
   if (!is_feasible(s->current) || progress.gain < AS_PREDICTED * progress.promised) return damping;
   if (budget->warm && longest_change(s) > SHORT_STEP) return damping / AFTER_A_LONG_STEP;
   return damping / (progress.gain < EXACTLY_AS_PREDICTED * progress.promised ? DAMPING_FACTOR : square(DAMPING_FACTOR));

@@ -124,6 +124,7 @@ def test_the_compiled_roll_outs_agree_with_the_interpreted_on_any_number_of_core
     assert not plain.compiled
     expected = plain(setting, manoeuvres)
     assert expected.violation.max() > 0
+    assert expected.contact.max() > 0
     for one, three, other in zip(*found, expected, strict=True):
         np.testing.assert_array_equal(one, three)
         np.testing.assert_allclose(one - other, 0, atol=2e-3 * (1 + np.ptp(other)))
@@ -137,10 +138,7 @@ def test_a_roll_out_costs_what_its_inputs_cost_on_the_agents_and_keeps_their_lim
     scores = search.rollouts(setting, manoeuvres)
     for inputs in scores.inputs:
         np.testing.assert_allclose(problem.admissible(inputs, task.previous, DT, task.elapsed), inputs, atol=1e-6)
-    # One that ends against the wall, and one that ends clear of it.
-    gaps = problem.model.swarm.walls[0].distance(scores.ends[..., :2]).min(axis=1)
-    assert gaps.min() < 0.02 < gaps.max()
-    for sample in (gaps.argmin(), gaps.argmax()):
+    for sample in (scores.contact.argmin(), scores.contact.argmax()):
         inputs = scores.inputs[sample]
         run = problem.model.swarm.simulate(
             task.nodes(),

@@ -117,6 +117,7 @@ def test_the_way_round_a_fence_that_is_only_a_force_beats_the_published_cost():
     run = problem.swarm.simulate(np.linspace(0, 27.9, 280), agents=problem.agents, leaders=plan)
     effort = np.sum(plan.inputs[:, :-1] ** 2 * np.diff(plan.time))
     assert np.trapezoid(run.measure(problem.goals[0].output)[0], run.time) + effort < 236.391
+    assert plan.optimal
     assert np.linalg.norm(run.agents[:, :2, -1] - [2, -1], axis=1).max() <= 0.4
 
 

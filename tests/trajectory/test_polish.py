@@ -103,6 +103,14 @@ def test_a_polish_that_fails_leaves_the_sample_and_says_why(monkeypatch):
     assert "the polish failed. The model diverged" in repr(plan)
 
 
+def test_a_flock_that_must_pass_two_fences_gets_an_optimum_that_does_not_scrape_them():
+    # Without a price on contact, the sample that slides along the fences is cheaper than any path with a margin.
+    fences = [mc.Box([-2.2, -9], [-1.8, 2]), mc.Box([2.8, -2], [3.2, 9])]
+    model = mc.reduce(GATE.swarm.replace(walls=fences), GATE.model.kernels, mc.Quadrature())
+    problem = replace(GATE, model=model, agents=np.add(GATE.agents, [-5.5, 0]), leaders=[[-4, 1], [-4, -1]])
+    assert sum(problem.plan(duration=70, seed=seed).optimal for seed in (0, 2, 3)) >= 2
+
+
 def test_veldmans_sheep_can_be_asked_to_end_at_rest():
     problem = cases.veldman(2)
     rest = mc.Reach(mc.Mean(lambda x: x[2:]), [0, 0], weight=1e4)

@@ -14,29 +14,26 @@ nav:
       - guides/track.md
       - guides/learn.md
       - guides/robot.md
+      - reference/closures.md
   - Gallery:
       - Every example: gallery.md
   - Reference:
-      - Swarms: reference/swarms.md
-      - Laws: reference/laws.md
-      - Which closure when: reference/closures.md
-      - Nodes: reference/nodes.md
+      - reference/swarms.md
+      - reference/laws.md
+      - reference/tracks.md
+      - reference/learning.md
+      - reference/models.md
       - Fits: reference/fits.md
       - Trust: reference/trust.md
-      - Reconstruction: reference/reconstruction.md
+      - reference/reconstruction.md
       - reference/goals.md
       - reference/planning.md
       - reference/mpc.md
       - reference/estimation.md
-      - Following and exploring: reference/exploring.md
-      - reference/tracks.md
-      - reference/learning.md
-      - reference/plots.md
-      - reference/files.md
       - reference/export.md
-      - reference/parallel.md
-      - reference/compiler.md
+      - reference/files.md
       - reference/troubleshooting.md
+      - reference/compiler.md
       - reference/limits.md
       - reference/glossary.md
       - API: reference/api.md
@@ -44,12 +41,6 @@ nav:
       - background/method.md
       - background/paper.md
       - background/benchmarks.md
-      - Accuracy: background/accuracy.md
-      - background/agents.md
-      - background/mixture.md
-      - background/herding.md
-      - background/solvers.md
-      - background/speed.md
       - architecture.md
 markdown_extensions:
   - md_in_html

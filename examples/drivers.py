@@ -39,7 +39,7 @@ def start(seed):
 
 if __name__ == "__main__":
     duration = 2 if "--quick" in sys.argv else 10
-    plan = mc.plan(model, goal, **start(0), duration=duration)
+    plan = mc.plan(model, goal, **start(0), duration=duration, steps=4 * duration)  # One step for each sample.
     run = mc.closed_loop(swarm, mc.MPC(model, plan, horizon=12, dt=0.25), **start(0), duration=duration)
     print(f"Mean squared distance from (4, 4): {run.measure(goal.output)[0, -1]:.3f}")
     np.ravel(run.plot())[0].figure.savefig("drivers.png", dpi=100)

@@ -8,7 +8,7 @@ import momentctl as mc
 
 quick = "--quick" in sys.argv
 problems = {"Form a ring": mc.cases.ring(), "Split a crowd in two": mc.cases.split()}
-figure, panels = plt.subplots(1, 2, figsize=(10.5, 5), layout="constrained")
+figure, panels = plt.subplots(1, 2, figsize=(10.5, 5.8), layout="constrained")
 for (title, problem), ax in list(zip(problems.items(), panels, strict=True))[quick:]:
     plan = problem.plan(agents=problem.agents[:8], steps=4, starts=1) if quick else problem.plan()
     print(f"{title}: {plan}")

@@ -1,5 +1,6 @@
 """Signals against time."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
@@ -11,6 +12,8 @@ from momentctl.plotting.names import entry_labels, signal_label
 from momentctl.plotting.panels import one_panel, panels
 from momentctl.plotting.shapes import DEVIATIONS
 
+# A longer label would reach those of the panels above and below.
+_LABEL_WIDTH = 18
 # More names than this would crowd out the plot.
 _MOST_NAMED = 16
 _LEGEND_ROWS = 9
@@ -76,7 +79,7 @@ def plot_series(
         ax.plot(time, reference.reshape(rows.shape).T, **style.REFERENCE)[0].set_label(reference_label)
     if limits is not None and rows.size:
         _draw_limits(ax, limits, rows)
-    ax.set(xlabel="time", ylabel=label)
+    ax.set(xlabel="time", ylabel=textwrap.fill(label, _LABEL_WIDTH))
     if count := len(ax.get_legend_handles_labels()[0]):
         look = style.LEGEND | {"fontsize": "x-small", "labelspacing": 0.25}
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=-(-count // _LEGEND_ROWS), **look)

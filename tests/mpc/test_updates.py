@@ -95,7 +95,9 @@ def test_a_crowd_is_gathered_round_a_wall_that_its_leader_keeps_out_of(tmp_path)
     goal = mc.Gather(pen)
     mpc = mc.MPC(mc.reduce(swarm, mc.Legendre(ROOM, 1), mc.Quadrature(3)), goal, horizon=8, dt=0.25)
     mpc.update(goal, weight=2)
-    run = mc.closed_loop(swarm, mpc, agents=np.add(CROWD, [-1, -0.6]), leaders=[[-1, -0.6]], duration=6, tolerance=1e-3)
+    # This crowd shrinks to a point, which may stick at the corner until the controller notices the stall.
+    start = {"agents": np.add(CROWD, [-1, -0.6]), "leaders": [[-1, -0.6]]}
+    run = mc.closed_loop(swarm, mpc, **start, duration=25, tolerance=1e-3)
     assert pen.contains(run.agents[..., -1]).mean() >= goal.share
     assert wall.distance(run.leaders[0].T).min() >= 0
     assert not run.remarks

@@ -1,12 +1,10 @@
 """A saved controller goes on as the one that was never stopped, and a damaged file is refused."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 import momentctl as mc
+from tests.scripts import run
 
 pytestmark = pytest.mark.usefixtures("no_compiler")
 ROOM = mc.Box([-2, -2], [2, 2])
@@ -76,9 +74,10 @@ def test_it_resumes_in_a_new_process(tmp_path):
     mpc = controller("filtered")
     inputs(mpc, measurements(mpc, 3))
     mpc.save(tmp_path / "mpc.npz")
-    script = "import momentctl as mc; print(*mc.load('mpc.npz').step(0.6).input)"
-    printed = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, timeout=100, check=True)
-    np.testing.assert_allclose(np.array(printed.stdout.split(), dtype=float), mpc.step(0.6).input, atol=1e-9)
+    (tmp_path / "resume.py").write_text("import momentctl as mc; print(*mc.load('mpc.npz').step(0.6).input)")
+    np.testing.assert_allclose(
+        np.array(run(tmp_path, "resume.py").split(), dtype=float), mpc.step(0.6).input, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(

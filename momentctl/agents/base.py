@@ -130,6 +130,12 @@ class SwarmBase(Immutable):
         return np.hstack([own, [-self.max_input, self.max_input], self.externals.input_bounds])
 
     @property
+    def max_input_rate(self) -> Array:
+        """The limit on each entry's change in unit time, `(inputs,)`. Common inputs have none."""
+        own = np.tile(self.team.max_input_rate, self.team.count)
+        return np.append(own, np.full(self.input_size - len(own), np.inf))
+
+    @property
     def rest(self) -> Array:
         """The input vector within those bounds that is nearest to zero, `(inputs,)`."""
         return np.clip(0.0, *self.input_bounds)

@@ -31,4 +31,4 @@ REGIONS = {
     "wall": ("0.3", "0.3", 0.8),
 }
 LEGEND: Style = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.4, "handlelength": 1.6}
-PREDICTION: dict[str, Any] = {"color": MODEL, "ls": ":", "lw": 2}
+PREDICTION: Style = {"color": MODEL, "ls": ":", "lw": 2}

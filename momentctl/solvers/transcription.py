@@ -61,13 +61,11 @@ class Transcription(Immutable):
         self.intervals = steps * self.checks
         self.moving = model.moving_size
         check_memory(f"Optimising over {steps} steps", steps * self._numbers_per_step(), "Use fewer, longer steps.")
-        team = model.swarm.team
         self.input_bounds = model.swarm.input_bounds
         # Clipping is quicker when nothing has to be broadcast.
         self._bounds_by_step = tuple(np.tile(bound, (steps, 1)) for bound in self.input_bounds)
         self.max_input = np.abs(self.input_bounds).max(axis=0)
-        common = np.full(model.input_size - team.input_size, np.inf)
-        self.max_rate = np.append(np.tile(team.max_input_rate, team.count), common)
+        self.max_rate = model.swarm.max_input_rate
         self.slewed = bool(np.isfinite(self.max_rate).any())
         self.observe  # noqa: B018 (warns now about outputs outside the span)
 

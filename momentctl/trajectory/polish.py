@@ -5,6 +5,8 @@ from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from momentctl.core.checks import Array
 from momentctl.core.errors import SolverError
 from momentctl.core.tasks import run_tasks
@@ -81,10 +83,14 @@ class Polish:
             return self._blindly(starts, rival)
         # Pushing a crowd is unstable, so no path that is played blindly shows what it is worth.
         stated = self._stated
-        attempts = []
-        shares = _STAND_OFFS if self._margins.stand_off else (1, 0)
-        for k in self._budget.rounds(len(shares), least=1):
-            checker = self._margins.like(rival, shares[k])
+        starts = [Start(self._on_model(start), start.dt) for start in starts]
+        attempts: list[Attempt] = []
+        tried = np.zeros(0)
+        for k in self._budget.rounds(len(_STAND_OFFS), least=1):
+            checker = self._margins.like(rival, _STAND_OFFS[k])
+            if attempts and np.array_equal(checker.task.margins, tried):
+                continue  # This task has no such margin to relax.
+            tried = checker.task.margins
             held = Corrector(checker, self.newton, steers=True).hold(self._descend(checker.task, starts))
             attempts.append(attempt := stated.adopt(held))
             if attempt.optimal and attempt.failure is None and (rival is None or attempt.total < rival.total):
@@ -141,7 +147,7 @@ class Polish:
         """Return the best of the descents on `task` from `starts`."""
         checker = self.checker
         solver = self.newton if self._executor is None else self._problem
-        arguments = [(solver, task, self._on_model(start), start.dt, checker.time_cost) for start in starts]
+        arguments = [(solver, task, start.inputs, start.dt, checker.time_cost) for start in starts]
         found = [solution for solution in run_tasks(descend, arguments, self._executor, "Polishing") if solution]
         if not found:
             raise SolverError("The model diverged from every start.")

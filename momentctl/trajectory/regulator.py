@@ -84,8 +84,7 @@ class Regulator(Feedback):
             mean = as_points("agents", agents, swarm.states.dimension)[:, : len(mean)].mean(axis=0)
         wanted = self.inputs[k] + self.gains[k] @ (np.append(mean, swarm.team.as_states(leaders)) - planned)
         previous = as_vector("previous", previous, swarm.input_size, spread=True)
-        change = np.full(swarm.input_size, np.inf)
-        change[: swarm.team.input_size] = self._held(dt) * np.tile(swarm.team.max_input_rate, swarm.team.count)
+        change = self._held(dt) * swarm.max_input_rate
         wanted = np.clip(wanted * (share < 1), previous - change, previous + change)
         return np.clip(wanted, *swarm.input_bounds)
 

@@ -52,12 +52,14 @@ def leader_figures(swarm: Swarm, run: AgentResponse, obstacles: Sequence[tuple[R
     """Return the first four fields of the `Report` on `run`. Each of the `obstacles` comes with its shift `(d, T)`."""
     paths = run.leaders.transpose(0, 2, 1)
     radius = swarm.team.radius
-    strides = _distances(swarm, np.diff(paths, axis=1))
+    strides = swarm.domain.length_of(np.diff(paths, axis=1))
     flat = swarm.domain.wrap(paths.reshape(-1, paths.shape[2]))
     walls = [solid.region.distance(flat) if solid.region else solid.plane(flat)[0] for solid in swarm.geometry.solids]
     clearances = [np.min([np.full(len(flat), np.inf), *walls], axis=0).reshape(paths.shape[:2])]
     clearances += [region.distance(paths[..., : region.dimension] - shift.T) for region, shift in obstacles]
-    gaps = [_distances(swarm, np.delete(paths, j, axis=0) - path).min(initial=np.inf) for j, path in enumerate(paths)]
+    gaps = [
+        swarm.domain.length_of(np.delete(paths, j, axis=0) - path).min(initial=np.inf) for j, path in enumerate(paths)
+    ]
     return [
         strides.sum(axis=1),
         (strides / np.diff(run.time)).max(axis=1),
@@ -71,9 +73,3 @@ def first_met(time: Array, trace: Trace, gathers: bool) -> float:
     errors = np.linalg.norm((trace.values - trace.reference).reshape(-1, len(time)), axis=0)
     met = (trace.values >= trace.reference).ravel() if gathers else errors <= _SETTLED * errors.max()
     return float(time[met].min(initial=np.inf))
-
-
-def _distances(swarm: Swarm, gaps: Array) -> Array:
-    """Return the lengths of `gaps` `(..., d)`, by the shorter way round a periodic axis."""
-    periods = 2 * swarm.domain.half_widths
-    return np.linalg.norm(gaps - swarm.domain.periodic * periods * np.round(gaps / periods), axis=-1)

@@ -119,6 +119,11 @@ class Box(Region):
             return points
         return np.where(self.periodic, self.lower + (points - self.lower) % (2 * self.half_widths), points)
 
+    def length_of(self, moves: Array) -> Array:
+        """Return the lengths of `moves` `(..., d)`, the short way round each periodic axis. No square overflows."""
+        periods = 2 * self.half_widths
+        return np.hypot.reduce(np.abs(moves - self.periodic * periods * np.round(moves / periods)), axis=-1)
+
     def nearest_image(self, point: Any, around: Any = None) -> Any:
         """Return the periodic copy of the CasADi column `point` nearest to `around`, or else in the box."""
         if not self.periodic.any():

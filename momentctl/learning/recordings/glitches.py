@@ -56,13 +56,13 @@ class CrowdScales(NamedTuple):
         """Return those of the samples that differ from the one before, or of a crowd at rest."""
         bodies, samples = np.nonzero(np.isfinite(tracks.positions).all(axis=1))
         points = tracks.positions[bodies, :, samples]
-        moves = _distances(points[:-1], points[1:], domain)
+        moves = domain.length_of(points[1:] - points[:-1])
         moved = (np.diff(bodies) == 0) & (moves > 0)
         if not moved.any():
             return cls(0.0, np.zeros(domain.dimension), float(np.abs(points).max(initial=0)))
         speed = np.median(moves[moved] / np.diff(tracks.time[samples])[moved])
         middle = np.median(points[1:][moved], axis=0)
-        return cls(speed, middle, np.median(_distances(points[1:][moved], middle, domain)))
+        return cls(speed, middle, np.median(domain.length_of(middle - points[1:][moved])))
 
 
 def screen(times: Array, points: Array, domain: Box, crowd: CrowdScales) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def screen(times: Array, points: Array, domain: Box, crowd: CrowdScales) -> tupl
     def speed(first: Any, last: Any, longest: float = np.inf) -> Array:
         # The sensor's error does not shrink with the time between two samples.
         duration = np.clip(np.abs(times[last] - times[first]), interval, longest)
-        return _distances(points[first], points[last], domain) / duration
+        return domain.length_of(points[last] - points[first]) / duration
 
     samples = np.arange(len(points))
     speeds = speed(samples[:-1], samples[1:])
@@ -95,7 +95,7 @@ def screen(times: Array, points: Array, domain: Box, crowd: CrowdScales) -> tupl
 
     # A tracker that has lost a body often repeats one value, so repeats add nothing to the size of a piece.
     moves = [np.count_nonzero(speeds[piece[:-1]]) for piece in pieces]
-    near = _distances(points, crowd.middle, domain) <= _NEAR_RADII * crowd.radius
+    near = domain.length_of(crowd.middle - points) <= _NEAR_RADII * crowd.radius
     trusted = max(range(len(pieces)), key=lambda k: (moves[k], near[pieces[k][0]], len(pieces[k])))
     for direction, stop in ((1, len(pieces)), (-1, -1)):
         end = pieces[trusted][::direction][-1]
@@ -112,13 +112,6 @@ def screen(times: Array, points: Array, domain: Box, crowd: CrowdScales) -> tupl
             else:
                 kept[piece] = False
     return kept, jumped
-
-
-def _distances(first: Array, last: Array, domain: Box) -> Array:
-    """Return those between points `(..., d)`, the short way round each periodic axis. No square overflows."""
-    moves = last - first
-    periods = 2 * domain.half_widths
-    return np.hypot.reduce(np.abs(moves - domain.periodic * periods * np.round(moves / periods)), axis=-1)
 
 
 def _leaps(speeds: Array, limit: float, in_line: Array) -> Array:

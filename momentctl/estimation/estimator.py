@@ -82,6 +82,10 @@ class Estimate(NamedTuple):
     fault: str
     faults: int
 
+    def without_agents(self) -> "Estimate":
+        """Return what is worth remembering. The agents may be millions, in an array that the user goes on to reuse."""
+        return self._replace(population=self.population._replace(agents=None, weights=None))
+
 
 class Past(NamedTuple):
     """What is known before a measurement arrives.
